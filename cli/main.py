@@ -1,0 +1,61 @@
+"""Entry point. A command is a module here with `add_arguments(parser)` and `run(args)`."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+COMMANDS = {
+    "demo": "run a worker on simulated traffic and show what it sends",
+    "worker": "turn Kafka events into closure signals, routing scores and residuals",
+    "serve": "serve the dashboard and POST /route",
+    "feed": "put a file's events on the input topics",
+    "check": "show how sample records are read, and why any is refused",
+    "dead-letters": "list refused records, or send them again",
+    "simulate": "simulate a contact centre",
+    "replay": "run the engine over files",
+    "archive": "copy events from Kafka to Parquet",
+    "fit": "estimate a model",
+    "publish": "put a model on the models topic, or roll back",
+    "retrain": "archive, fit, and publish if the new model is better",
+    "backtest": "compare closure rules on history",
+    "tune": "fit a model and choose the closure rule with the shortest wait",
+    "evaluate": "test a model's fit on held-out data",
+    "what-if": "compare routing policies in a simulated centre",
+    "plan": "solve the static planning problems",
+    "report": "turn a log into a one-page report with a recommendation",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ebbtide", description="Closure signals and routing scores for messaging contact centres."
+    )
+    parser.add_argument("--version", action="version", version=f"ebbtide {version('ebbtide')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        if name == chosen:  # importing every command would cost seconds
+            module = importlib.import_module(f".{name.replace('-', '_')}", __package__)
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    from ..models.errors import EbbtideError
+
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words[0] if words else None).parse_args(words)
+        return int(args.run(args) or 0)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (EbbtideError, OSError) as error:
+        print(f"ebbtide {words[0]}: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""Closure signals and routing scores for messaging contact centres, on Kafka."""

@@ -1,0 +1,1 @@
+"""Events, settings and the state machine of a pool. No I/O and no clock."""

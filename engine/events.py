@@ -1,0 +1,60 @@
+"""The events that the engine takes: validated, without text, and timed in epoch seconds."""
+
+from typing import Any, Literal, NamedTuple
+
+DEFAULT_POOL = "default"
+
+Sender = Literal["customer", "agent", "bot", "note", "system"]
+Action = Literal["assigned", "unassigned", "snoozed", "woken", "closed"]
+Status = Literal["online", "away", "offline"]
+Kind = Literal["messages", "assignments", "presence", "models"]
+
+
+class Message(NamedTuple):
+    conversation_id: str
+    timestamp: float
+    sender: Sender
+    id: str | None = None
+    words: float | None = None
+    sentiment: float | None = None
+    agent_id: str | None = None
+    needs_reply: bool | None = None
+    queue: str | None = None
+    pool: str = DEFAULT_POOL
+
+
+class Assignment(NamedTuple):
+    conversation_id: str
+    timestamp: float
+    action: Action
+    agent_id: str | None = None
+    id: str | None = None
+    queue: str | None = None
+    pool: str = DEFAULT_POOL
+
+
+class Presence(NamedTuple):
+    agent_id: str
+    timestamp: float
+    status: Status
+    capacity: int | None = None
+    queues: list[str] | None = None
+    pool: str = DEFAULT_POOL
+
+
+class ModelUpdate(NamedTuple):
+    model: dict[str, Any] | None
+    """A model file's content. None withdraws the published model, so the settings apply again."""
+    queue: str | None = None
+    pool: str = DEFAULT_POOL
+
+
+Event = Message | Assignment | Presence | ModelUpdate
+
+EVENT_TYPES: dict[Kind, type[Event]] = {
+    "messages": Message,
+    "assignments": Assignment,
+    "presence": Presence,
+    "models": ModelUpdate,
+}
+KIND_OF: dict[type[Event], Kind] = {event_type: kind for kind, event_type in EVENT_TYPES.items()}

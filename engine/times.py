@@ -1,0 +1,32 @@
+"""Times coming in and going out."""
+
+from datetime import UTC, datetime
+
+MILLISECONDS_FROM = 1e11
+"""An epoch number from here up is in milliseconds: as seconds it would be past the year 5000."""
+LATEST = 1e11
+
+_EXPECTED = "must be ISO 8601, or epoch seconds or milliseconds"
+
+
+def parse_time(value: object) -> float:
+    """Epoch seconds, to the microsecond. A time with no offset is UTC."""
+    if isinstance(value, str):
+        try:
+            value = float(value) if value.replace(".", "", 1).isdigit() else datetime.fromisoformat(value)
+        except ValueError:
+            raise ValueError(_EXPECTED) from None
+    if isinstance(value, datetime):
+        seconds = (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+    elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e30:
+        seconds = round(value / 1000 if value >= MILLISECONDS_FROM else float(value), 6)
+    else:
+        raise ValueError(_EXPECTED)
+    if not 0 <= seconds < LATEST:
+        raise ValueError(f"{_EXPECTED}, between the years 1970 and 5000")
+    return seconds
+
+
+def iso(seconds: float) -> str:
+    """ISO 8601 in UTC, always to the microsecond, so that text order is time order."""
+    return datetime.fromtimestamp(min(seconds, 2 * LATEST), UTC).isoformat("T", "microseconds")[:26] + "Z"

@@ -1,0 +1,65 @@
+"""Closed forms for what follows from a state, if the concurrency stays as it is."""
+
+import math
+
+import numpy as np
+from scipy.linalg import expm
+
+from .intensity import Masses
+from .jit import Floats
+from .model import HOUR, Model
+
+HORIZONS = {"30s": 30.0, "5min": 300.0, "inf": math.inf}
+
+
+def decays_per_second(model: Model, concurrency: float = 1) -> Floats:
+    slowdown = max(concurrency, 1) if model.uses_concurrency else 1
+    decays: Floats = model.betas / np.array([1, 1, slowdown, slowdown]) / HOUR
+    return decays
+
+
+def hourly_rates(model: Model, masses: Masses, concurrency: float = 1) -> Floats:
+    rates: Floats = np.array(masses) * decays_per_second(model, concurrency) * HOUR
+    return rates
+
+
+def p_done(masses: Masses) -> float:
+    """The chance that no message ever follows."""
+    return math.exp(-sum(masses))
+
+
+def p_silent_for(model: Model, masses: Masses, seconds: float, concurrency: float = 1) -> float:
+    """The chance that the next message, if there is one, is more than `seconds` away."""
+    return math.exp(np.dot(masses, np.expm1(-decays_per_second(model, concurrency) * seconds)))
+
+
+def messages_per_mass(model: Model, horizon_seconds: float, concurrency: float = 1) -> Floats:
+    """Expected messages within a horizon per unit of mass: a row per party, a column per direction."""
+    writes = np.array([[1.0, 1, 0, 0], [0, 0, 1, 1]])
+    offspring = model.ratios[:, None] * writes[[0, 1, 0, 1]]
+    in_all: Floats = writes @ np.linalg.inv(np.eye(4) - offspring)
+    if math.isinf(horizon_seconds):
+        return in_all
+    drift = (offspring - np.eye(4)) * decays_per_second(model, concurrency)
+    within: Floats = in_all @ (np.eye(4) - expm(drift * horizon_seconds))
+    return within
+
+
+def expected_messages(
+    model: Model, masses: Masses, horizon_seconds: float = math.inf, concurrency: float = 1
+) -> Floats:
+    """Expected (customer, agent) messages within a horizon. Their sum is the total."""
+    expected: Floats = messages_per_mass(model, horizon_seconds, concurrency) @ np.array(masses)
+    return expected
+
+
+def mean_conversation_length(model: Model) -> float:
+    """Expected messages in a conversation that a customer opens, that first message included."""
+    return 1 + float(expected_messages(model, (model.ratios[0], 0.0, model.ratios[2], 0.0)).sum())
+
+
+def uhp_autocorrelation(model: Model, age_seconds: float, lag_seconds: float) -> float:
+    """Correlation of a univariate model's rate at an age with its rate a lag earlier."""
+    fade = float(model.betas[0] - 2 * model.alphas[0]) / HOUR
+    fallen = math.exp(-fade * lag_seconds) - math.exp(-fade * age_seconds)
+    return math.sqrt(fallen / -math.expm1(-fade * age_seconds))

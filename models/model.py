@@ -1,0 +1,227 @@
+"""A model file: the form, its hourly rates, and the constants of its marks."""
+
+import hashlib
+import json
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from . import layout
+from .errors import EbbtideError, explain
+from .jit import Floats
+
+FORMAT = 1
+MAX_FILE_BYTES = 512 * 1024
+HOUR = 3600.0
+DIRECTIONS = ("cc", "ca", "ac", "aa")
+"""Who is excited, then by whom: `ca` is the customer's response to an agent message."""
+
+Form = Literal["uhp", "bhp", "sysbhp", "clockbhp"]
+Rate = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False, strict=True)]
+Positive = Annotated[float, Field(ge=1e-12, le=1e12, allow_inf_nan=False)]
+
+
+class PerDirection(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    cc: Rate
+    ca: Rate
+    ac: Rate
+    aa: Rate
+
+    @classmethod
+    def of(cls, values: Floats | list[float]) -> Self:
+        return cls(**{name: float(value) for name, value in zip(DIRECTIONS, values, strict=True)})
+
+
+class Marks(BaseModel):
+    """A message's jump is alpha * ((1 - word_share) * S + word_share * W); a missing mark is 1.
+
+    W = words / mean words, and S = (1 - slope * sentiment) / (1 - slope * mean sentiment).
+    Pairs are (customer, agent).
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    word_share: PerDirection
+    mean_words: tuple[Positive, Positive] = (13.14, 23.0)
+    mean_sentiment: tuple[Annotated[float, Field(ge=-1, le=1)], Annotated[float, Field(ge=-1, le=1)]] = (0, 0)
+    sentiment_slope: float = Field(0.5, ge=0, lt=1)
+
+    @field_validator("word_share")
+    @classmethod
+    def _is_a_share(cls, share: PerDirection) -> PerDirection:
+        if _vector(share).max() > 1:
+            raise ValueError("must lie between 0 and 1")
+        return share
+
+
+class Model(BaseModel):
+    """A stable model. Fields that it does not know (fit statistics, provenance) are kept as they are."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    format: int = FORMAT
+    name: str | None = Field(None, min_length=1, max_length=256)
+    form: Form
+    alpha: PerDirection | Rate
+    """Mean jump per hour. UHP takes one number: the jump of both parties' rates together."""
+    beta: PerDirection | Rate
+    marks: Marks | None = None
+    dial_beta: Positive | None = None
+    """Decay of the univariate model that draws the dial, which is defined for UHP alone."""
+    closure: dict[str, Any] | None = None
+    """A closure rule, as `engine.rules.Rule` reads it."""
+
+    @field_validator("format")
+    @classmethod
+    def _is_known_format(cls, version: int) -> int:
+        if version != FORMAT:
+            raise ValueError(f"this release reads model format {FORMAT}")
+        return version
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if self.form != "uhp" and not (
+            isinstance(self.alpha, PerDirection) and isinstance(self.beta, PerDirection)
+        ):
+            raise ValueError(f"a {self.form} model needs alpha and beta for each of cc, ca, ac and aa")
+        if self.betas.min() < 1e-12:
+            raise ValueError("every beta must be positive")
+        if self.form == "uhp" and (np.ptp(self.alphas) or np.ptp(self.betas)):
+            raise ValueError("a uhp model has one alpha and one beta")
+        if (radius := spectral_radius(self.ratios)) >= 1:
+            raise ValueError(
+                f"the model is unstable: its ratios alpha/beta have spectral radius {radius:.4g}, "
+                "and conversations end only below 1"
+            )
+        return self
+
+    @property
+    def alphas(self) -> Floats:
+        return _vector(self.alpha) if isinstance(self.alpha, PerDirection) else np.full(4, self.alpha / 2)
+
+    @property
+    def betas(self) -> Floats:
+        return _vector(self.beta) if isinstance(self.beta, PerDirection) else np.full(4, float(self.beta))
+
+    @property
+    def ratios(self) -> Floats:
+        """Mean number of direct responses to one message, per direction."""
+        return self.alphas / self.betas
+
+    @property
+    def uses_concurrency(self) -> bool:
+        return self.form in ("sysbhp", "clockbhp")
+
+    @cached_property
+    def label(self) -> str:
+        """What outputs call this model: its name, or else its form and a digest of its content."""
+        return self.name or f"{self.form}-{hashlib.sha256(self.to_json().encode()).hexdigest()[:8]}"
+
+    def packed(self) -> Floats:
+        """The parameters as kernels take them; see `layout`."""
+        values = np.zeros(layout.PACKED_SIZE)
+        values[layout.RATIO : layout.RATIO + 4] = self.ratios
+        values[layout.DECAY : layout.DECAY + 4] = self.betas / HOUR
+        values[layout.MEAN_WORDS : layout.MEAN_WORDS + 2] = 1
+        if marks := self.marks:
+            values[layout.WORD_SHARE : layout.WORD_SHARE + 4] = _vector(marks.word_share)
+            values[layout.MEAN_WORDS : layout.MEAN_WORDS + 2] = marks.mean_words
+            values[layout.MEAN_SENTIMENT : layout.MEAN_SENTIMENT + 2] = marks.mean_sentiment
+            values[layout.SENTIMENT_SLOPE] = marks.sentiment_slope
+        values[layout.AGEING] = {"sysbhp": layout.REREAD, "clockbhp": layout.SHARED_CLOCK}.get(self.form, 0)
+        values[layout.DIAL_DECAY] = self._dial_beta() / HOUR
+        return values
+
+    def _dial_beta(self) -> float:
+        if self.form == "uhp" or not self.ratios.any():
+            return float(self.betas[0])
+        return self.dial_beta or float(1 / np.average(1 / self.betas, weights=self.ratios))
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), separators=(",", ":"), allow_nan=False)
+
+    def with_fields(self, **fields: Any) -> "Model":
+        return parse_model({**self.to_dict(), **fields})
+
+
+def _vector(values: PerDirection) -> Floats:
+    return np.array([values.cc, values.ca, values.ac, values.aa], dtype=np.float64)
+
+
+def spectral_radius(ratios: Floats) -> float:
+    """Growth per generation of messages. Below 1 is the paper's stability condition."""
+    cc, ca, ac, aa = map(float, ratios)
+    return (cc + aa + math.sqrt((cc - aa) ** 2 + 4 * ca * ac)) / 2
+
+
+def parse_model(content: object) -> Model:
+    if not isinstance(content, dict):
+        raise EbbtideError("a model must be a JSON object")
+    try:
+        return Model.model_validate(content)
+    except ValidationError as error:
+        raise EbbtideError(explain(error)) from None
+
+
+def load_model(name_or_path: str | Path) -> Model:
+    """A built-in model by name, or a model file by path."""
+    if model := BUILT_IN.get(str(name_or_path)):
+        return model
+    path = Path(name_or_path)
+    if not path.is_file():
+        raise EbbtideError(f"model {str(path)!r} is neither a file nor built in ({', '.join(BUILT_IN)})")
+    if path.stat().st_size > 8 * MAX_FILE_BYTES:
+        raise EbbtideError(f"model file {path} is over the limit of {MAX_FILE_BYTES} bytes of content")
+    try:
+        model = parse_model(json.loads(path.read_bytes()))
+        if len(model.to_json()) > MAX_FILE_BYTES:
+            raise EbbtideError(f"over the limit of {MAX_FILE_BYTES} bytes of content")
+    except EbbtideError as error:
+        raise EbbtideError(f"model file {path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise EbbtideError(f"model file {path} is not valid JSON: {error}") from None
+    return model
+
+
+def save_model(model: Model, path: Path) -> None:
+    """Write through a temporary file, so that a reader never sees half a model."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(path.name + ".partial")
+    partial.write_text(json.dumps(model.to_dict(), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    partial.replace(path)
+
+
+def _paper_models() -> dict[str, Model]:
+    """Estimates of Daw et al., "The Co-Production of Service", Management Science 71(3), 2025."""
+    by_sentiment = np.array([0.667, 14.053, 14.829, 113.650])
+    by_words = np.array([0.176, 0.030, 2.273, 0.069])
+    system: dict[str, Any] = {
+        "alpha": PerDirection.of(by_sentiment + by_words),
+        "beta": PerDirection.of([3.640, 38.388, 20.374, 260.100]),
+        "marks": Marks(word_share=PerDirection.of(by_words / (by_sentiment + by_words))),
+    }
+    forms: dict[Form, dict[str, Any]] = {
+        "uhp": {"alpha": 7.821, "beta": 8.395},
+        "bhp": {
+            "alpha": PerDirection.of([0.885, 14.630, 3.678, 20.048]),
+            "beta": PerDirection.of([3.710, 38.356, 4.136, 47.559]),
+        },
+        "sysbhp": system,
+        "clockbhp": system,
+    }
+    return {
+        f"paper-{form}": Model(name=f"paper-{form}", form=form, dial_beta=8.395, **rates)
+        for form, rates in forms.items()
+    }
+
+
+BUILT_IN = _paper_models()

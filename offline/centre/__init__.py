@@ -1,0 +1,1 @@
+"""The centre simulation and static planning."""

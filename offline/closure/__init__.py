@@ -1,0 +1,1 @@
+"""Backtesting and tuning of closure rules."""

@@ -1,0 +1,1 @@
+"""The analyst's one-page report."""

@@ -1,0 +1,1 @@
+"""The HTTP service: routing and the dashboard."""
