@@ -1,10 +1,21 @@
 """A centre's history in memory, in one shape whatever file or topic it came from."""
 
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from operator import attrgetter
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
+from ..engine.events import EVENT_TYPES, Assignment, Event, Kind, Message, Presence
+
+_BATCH_ROWS = 8192
+_COMPARED_ROWS = 1 << 19
 _ID = pa.dictionary(pa.int32(), pa.string())
 
 # Columns are in the order of the fields of `engine.events`. Timestamps are epoch seconds.
@@ -43,6 +54,7 @@ PRESENCE = pa.schema(
         ("pool", _ID),
     ]
 )
+SCHEMAS: dict[Kind, pa.Schema] = {"messages": MESSAGES, "assignments": ASSIGNMENTS, "presence": PRESENCE}
 
 
 class RefusedRow(NamedTuple):
@@ -62,3 +74,94 @@ class Log:
     refused: list[RefusedRow] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What the reader assumed or dropped, for the user to see."""
+
+
+def coded(column: pa.ChunkedArray) -> tuple[NDArray[np.int32], pa.Array]:
+    """A text column as codes into its labels. A null is -1."""
+    if not pa.types.is_dictionary(column.type):
+        column = column.dictionary_encode()
+    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return whole.indices.fill_null(-1).to_numpy().astype(np.int32, copy=False), whole.dictionary
+
+
+def holds(column: pa.ChunkedArray, *labels: str) -> NDArray[np.bool_]:
+    """Which rows of a text column hold one of the labels."""
+    codes, known = coded(column)
+    wanted = pc.is_in(known, pa.array(labels, pa.string())).to_numpy(zero_copy_only=False)
+    matches: NDArray[np.bool_] = np.append(wanted, False)[codes]
+    return matches
+
+
+def times_of(table: pa.Table) -> NDArray[np.float64]:
+    times: NDArray[np.float64] = table["timestamp"].to_numpy()
+    return times
+
+
+def events_of(log: Log) -> Iterator[Message | Assignment | Presence]:
+    """Every event in time order. At equal times: presence, assignments, messages, and closes last."""
+    closes = holds(log.assignments["action"], "closed")
+    streams = (
+        _events(log.presence, Presence),
+        _events(log.assignments.filter(~closes), Assignment),
+        _events(log.messages, Message),
+        _events(log.assignments.filter(closes), Assignment),
+    )
+    return heapq.merge(*streams, key=attrgetter("timestamp"))
+
+
+def _events(table: pa.Table, event_type: type[Message | Assignment | Presence]) -> Iterator[Any]:
+    for batch in table.to_batches(_BATCH_ROWS):
+        yield from map(event_type, *(_values(batch[name]) for name in event_type._fields))
+
+
+def _values(column: pa.Array) -> list[Any]:
+    plain = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    values: list[Any] = plain.to_pylist()
+    return values
+
+
+def log_of(events: Iterable[Event]) -> Log:
+    """The events in time order, those with the same `id` in a conversation once. Models are left out."""
+    tables = {kind: [schema.empty_table()] for kind, schema in SCHEMAS.items()}
+    remaining = iter(events)
+    while batch := list(islice(remaining, 8 * _BATCH_ROWS)):
+        for kind, parts in tables.items():
+            parts.append(table_of(kind, [event for event in batch if type(event) is EVENT_TYPES[kind]]))
+    return Log(*(in_time_order(without_retries(joined(parts))) for parts in tables.values()))
+
+
+def table_of(kind: Kind, events: Sequence[Event]) -> pa.Table:
+    schema = SCHEMAS[kind]
+    columns = zip(*events, strict=True) if events else [[]] * len(schema)
+    return pa.table([pa.array(c, f.type) for c, f in zip(columns, schema, strict=True)], schema=schema)
+
+
+def joined(parts: Sequence[pa.Table]) -> pa.Table:
+    """One table with one chunk, and so one dictionary, per column."""
+    return pa.concat_tables(parts).combine_chunks()
+
+
+def in_time_order(table: pa.Table) -> pa.Table:
+    times = times_of(table)
+    return table if (times[1:] >= times[:-1]).all() else table.take(np.argsort(times, kind="stable"))
+
+
+def without_retries(table: pa.Table) -> pa.Table:
+    """Only the first of the rows that share an `id` in a conversation."""
+    if "id" not in table.column_names or table["id"].null_count == len(table):
+        return table
+    keys = pa.table(
+        {
+            "conversation": coded(table["conversation_id"])[0],
+            "pool": coded(table["pool"])[0],
+            "id": table["id"],
+        }
+    )
+    # Sorting takes a fraction of the memory that hashing millions of distinct ids does.
+    order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
+    retry = np.zeros(len(table), dtype=bool)
+    for start in range(0, len(table), _COMPARED_ROWS):
+        rows = order[start : start + _COMPARED_ROWS + 1]
+        same = [pc.equal(column[1:], column[:-1]).fill_null(False) for column in keys.take(rows).columns]
+        retry[rows[1:]] = np.logical_and.reduce([column.to_numpy() for column in same])
+    return table.filter(~retry) if retry.any() else table

@@ -1,1 +1,5 @@
-"""Reading logs as people have them."""
+"""Reading logs from files as people have them."""
+
+from .reader import read_log
+
+__all__ = ["read_log"]
