@@ -1,0 +1,121 @@
+"""The misfit that a model had on its training data, from which the drift alarm measures change."""
+
+from dataclasses import replace
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from ..models.conversations import Conversations
+from ..models.errors import EbbtideError, explain
+from ..models.jit import Floats, Ints
+from ..models.layout import SENDER, TIME
+from ..models.model import Model
+from ..models.residuals import conversations_in, tally_of
+from ..models.residuals_summary import STATISTICS, misfit_of
+
+MOST_MESSAGES = 128
+"""The engine hands a conversation to the monitor when it reaches this length."""
+
+_STRETCH_CONVERSATIONS = 500
+_MOST_STRETCHES = 40
+_MOST_PREMATURE = 0.15
+
+
+class Band(BaseModel):
+    """Where a statistic lay, and the standard error of that."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    low: float
+    high: float
+    error: float = Field(ge=0, le=1e6)
+
+
+class Baseline(BaseModel):
+    """A model file's `drift_baseline`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format: Literal[1] = 1
+    conversations: int = Field(ge=0)
+    bands: dict[str, Band]
+
+    @model_validator(mode="after")
+    def _has_every_statistic(self) -> Self:
+        if set(self.bands) != set(STATISTICS):
+            raise ValueError(f"needs a band for each of {', '.join(STATISTICS)}")
+        return self
+
+    @classmethod
+    def of(cls, conversations: int, low: Floats, high: Floats, error: Floats) -> Self:
+        values = np.column_stack((low, high, error)).round(5).tolist()
+        bands = [Band(low=low, high=high, error=error) for low, high, error in values]
+        return cls(conversations=conversations, bands=dict(zip(STATISTICS, bands, strict=True)))
+
+    def arrays(self) -> Floats:
+        """Rows of lows, highs and errors, a column per statistic."""
+        return np.array(
+            [[band.low, band.high, band.error] for band in map(self.bands.__getitem__, STATISTICS)]
+        ).T
+
+
+def baseline_of(model: Model) -> Baseline | None:
+    """The baseline that a model file carries, if any."""
+    content = (model.model_extra or {}).get("drift_baseline")
+    try:
+        return None if content is None else Baseline.model_validate(content)
+    except ValidationError as error:
+        raise EbbtideError(f"the model's drift_baseline: {explain(error)}") from None
+
+
+def with_baseline(model: Model, training: Conversations) -> Model:
+    """`model` with its misfit on `training` recorded. Pass times as recorded, with ties not spread.
+
+    A band covers the misfit as it was, as it would be if a timeout closed many conversations too soon, and
+    as it wandered from one stretch of the data to the next.
+    """
+    live = _as_the_engine_sees(training)
+    stretches = [tally_of(model, live.take(part)) for part in _stretches(live)]
+    whole = np.sum(stretches, axis=0)
+    misfit, cut_short = misfit_of(whole), misfit_of(tally_of(model, _closed_by_timeout(live)))
+    wander = 2 * _spread_beyond_chance(stretches)
+    low = np.minimum(misfit.run_out, cut_short.run_out) - wander
+    high = np.maximum(misfit.run_out, cut_short.run_out) + wander
+    baseline = Baseline.of(conversations_in(whole), low, high, misfit.error)
+    return model.with_fields(drift_baseline=baseline.model_dump())
+
+
+def _as_the_engine_sees(conversations: Conversations) -> Conversations:
+    """In a tie the agent comes first, and a long conversation is watched only so far."""
+    rows = conversations.rows
+    if np.any((np.diff(rows[:, TIME]) == 0) & (np.diff(rows[:, SENDER]) > 0)):
+        owners = np.repeat(np.arange(len(conversations)), conversations.lengths)
+        rows = rows[np.lexsort((-rows[:, SENDER], rows[:, TIME], owners))]
+    until, long = conversations.observed_until.copy(), conversations.lengths >= MOST_MESSAGES
+    until[long] = rows[conversations.starts[:-1][long] + MOST_MESSAGES - 1, TIME]
+    return replace(conversations, rows=rows, observed_until=until)
+
+
+def _stretches(conversations: Conversations) -> list[Ints]:
+    count = min(max(len(conversations) // _STRETCH_CONVERSATIONS, 1), _MOST_STRETCHES)
+    return np.array_split(np.argsort(conversations.first_times, kind="stable"), count)
+
+
+def _spread_beyond_chance(stretches: list[Floats]) -> Floats:
+    if len(stretches) < 2:
+        return np.zeros(len(STATISTICS))
+    _, values, errors = np.array([misfit_of(tally) for tally in stretches]).transpose(1, 0, 2)
+    spread: Floats = np.sqrt(np.maximum(values.var(axis=0, ddof=1) - (errors**2).mean(axis=0), 0))
+    return spread
+
+
+def _closed_by_timeout(conversations: Conversations) -> Conversations:
+    if not len(conversations):
+        return conversations
+    times, firsts = conversations.rows[:, TIME], conversations.starts[:-1]
+    gaps = np.diff(times, append=times[-1])
+    gaps[conversations.starts[1:] - 1] = 0
+    timeout = np.quantile(np.maximum.reduceat(gaps, firsts), 1 - _MOST_PREMATURE)
+    closes = np.minimum.reduceat(np.where(gaps > timeout, times + timeout, np.inf), firsts)
+    return replace(conversations, observed_until=np.minimum(conversations.observed_until, closes))
