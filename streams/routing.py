@@ -1,0 +1,82 @@
+"""The routing client: follows the scores topic and says who takes the next conversation."""
+
+import logging
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, Self
+
+from ..engine.events import DEFAULT_POOL
+from ..engine.routing import Pick, Router, RoutingOptions
+from ..engine.settings import EngineSettings
+from ..models.errors import EbbtideError
+from .routing_follower import follow
+from .settings import Settings
+
+__all__ = ["Pick", "RoutingClient", "RoutingOptions"]
+
+_log = logging.getLogger(__name__)
+
+
+class RoutingClient:
+    """Answers from memory, and may be called from any thread.
+
+    Use `connect` to have it follow Kafka, or build one and pass it records with `consume`.
+    """
+
+    def __init__(
+        self,
+        options: RoutingOptions | None = None,
+        settings: EngineSettings | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.clock = clock
+        self.skipped_records = 0
+        self._router = Router(options, settings)
+        self._lock = threading.Lock()
+
+    @classmethod
+    @asynccontextmanager
+    async def connect(cls, settings: Settings, options: RoutingOptions | None = None) -> AsyncIterator[Self]:
+        """A client that has read every score so far, and keeps up while the block runs."""
+        client = cls(options, settings)
+        async with follow(settings, client.consume):
+            yield client
+
+    def consume(self, topic: str, record: Mapping[str, Any]) -> bool:
+        """Take a record of a topic, named without its prefix. False if it was unreadable and skipped."""
+        try:
+            with self._lock:
+                if topic == "scores":
+                    self._router.take_score(record)
+                elif topic == "status":
+                    self._router.take_status(record)
+        except EbbtideError as error:
+            self.skipped_records += 1
+            if self.skipped_records.bit_count() == 1:  # ever more rarely
+                _log.warning("skipped a record of %s (%d so far): %s", topic, self.skipped_records, error)
+            return False
+        return True
+
+    def route(
+        self, conversation_id: str | int, *, pool: str = DEFAULT_POOL, queue: str | None = None
+    ) -> Pick | None:
+        """The agent for a conversation, the same one if asked again, or None when nobody has room."""
+        with self._lock:
+            return self._router.route(str(conversation_id), pool, queue, self.clock())
+
+    def release(self, conversation_id: str | int, *, pool: str = DEFAULT_POOL) -> bool:
+        """Give up a pick that will not be assigned. False if there was none."""
+        with self._lock:
+            return self._router.release(str(conversation_id), pool)
+
+    def agent_count(self, pool: str = DEFAULT_POOL) -> int:
+        """How many agents of a pool have a score, online or not."""
+        with self._lock:
+            return self._router.agent_count(pool)
+
+    def stale_reason(self, pool: str = DEFAULT_POOL) -> str | None:
+        """Why a pool's scores cannot be trusted, or None if they can."""
+        with self._lock:
+            return self._router.stale_reason(pool, self.clock())

@@ -1,0 +1,88 @@
+"""The service's OpenAPI description, built from the types that the routes use."""
+
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from ...engine.decoding import MAX_ID_CHARACTERS
+from ..routing import Pick
+from .routing import MAX_BODY_BYTES, RouteRequest
+
+_Json = dict[str, Any]
+
+_REFUSAL: _Json = {
+    "type": "object",
+    "required": ["error", "message"],
+    "properties": {
+        "error": {"type": "string", "description": "A stable code."},
+        "message": {"type": "string"},
+        "stale": {"type": "boolean", "description": "With `no_room`."},
+        "stale_reason": {"type": ["string", "null"]},
+    },
+}
+_RELEASED: _Json = {"type": "object", "properties": {"released": {"type": "boolean"}}}
+
+
+def describe(*, needs_token: bool) -> _Json:
+    schemas = {
+        "RouteRequest": _request_schema(),
+        "Pick": TypeAdapter(Pick).json_schema(),
+        "Released": _RELEASED,
+        "Refusal": _REFUSAL,
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Ebbtide routing", "version": version("ebbtide")},
+        "security": [{"token": []}] if needs_token else [],
+        "paths": _paths(),
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _paths() -> _Json:
+    route = {
+        "200": _content("Pick", "The agent. Asking again for a conversation and pool gives the same one."),
+        "409": _content("Refusal", "No eligible agent has room."),
+    }
+    release = {"200": _content("Released", "Whether there was such a pick.")}
+    health = {"200": {"description": "The scores that existed at start have been read."}}
+    return {
+        "/route": _post("route", "Pick the agent for a conversation", route),
+        "/release": _post("release", "Give up a pick that will not be assigned", release),
+        "/health": {"get": {"operationId": "health", "security": [], "responses": health}},
+    }
+
+
+def _post(name: str, summary: str, responses: _Json) -> _Json:
+    refusals = {
+        "400": "The body is not a valid request.",
+        "401": "The token is missing or wrong.",
+        "403": "The request came from another site's page, or names an unknown host.",
+        "413": f"The body is over {MAX_BODY_BYTES} bytes.",
+    }
+    operation = {
+        "operationId": name,
+        "summary": summary,
+        "requestBody": {"required": True, **_content("RouteRequest", "Unknown fields are ignored.")},
+        "responses": responses | {status: _content("Refusal", why) for status, why in refusals.items()},
+    }
+    return {"post": operation}
+
+
+def _content(schema: str, description: str) -> _Json:
+    reference = {"$ref": f"#/components/schemas/{schema}"}
+    return {"description": description, "content": {"application/json": {"schema": reference}}}
+
+
+def _request_schema() -> _Json:
+    """Ids may also come as integers, which their validators' output types do not show."""
+    schema = RouteRequest.model_json_schema()
+    for name, field in schema["properties"].items():
+        field.pop("anyOf", None)
+        nullable = [] if name in schema["required"] else ["null"]
+        field.update(type=["string", "integer", *nullable], maxLength=MAX_ID_CHARACTERS)
+    return schema

@@ -1,0 +1,82 @@
+"""The routing client over HTTP."""
+
+import asyncio
+from dataclasses import asdict
+
+import orjson
+from aiohttp import web
+from pydantic import BaseModel, Field, ValidationError
+
+from ...engine.decoding import Id, OptionalId
+from ...engine.events import DEFAULT_POOL
+from ...models.errors import explain
+from ..routing import RoutingClient
+from .errors import Refusal
+
+MAX_BODY_BYTES = 64 * 1024
+_BODY_SECONDS = 10.0
+
+
+class RouteRequest(BaseModel):
+    conversation_id: Id
+    pool: OptionalId = Field(None, description=f"Left out, `{DEFAULT_POOL}`.")
+    queue: OptionalId = Field(None, description="Only agents who serve this queue. Left out, any agent.")
+
+
+class RoutingRoutes:
+    def __init__(self, client: RoutingClient) -> None:
+        self._client = client
+
+    def add_to(self, app: web.Application) -> None:
+        app.router.add_post("/route", self._route)
+        app.router.add_post("/release", self._release)
+        app.router.add_get("/health", self._health)
+
+    async def _route(self, request: web.Request) -> web.Response:
+        asked = await _read(request)
+        pool = asked.pool or DEFAULT_POOL
+        if pick := self._client.route(asked.conversation_id, pool=pool, queue=asked.queue):
+            return web.json_response(asdict(pick))
+        reason = self._client.stale_reason(pool)
+        refusal = {"error": "no_room", "message": self._why_nobody(pool, asked.queue)}
+        return web.json_response(refusal | {"stale": reason is not None, "stale_reason": reason}, status=409)
+
+    def _why_nobody(self, pool: str, queue: str | None) -> str:
+        if not self._client.agent_count(pool):
+            return f"no agent of pool {pool!r} has a score yet; send presence events to announce agents"
+        serving = "" if queue is None else f" who serves queue {queue!r}"
+        return f"no online agent of pool {pool!r}{serving} has room"
+
+    async def _release(self, request: web.Request) -> web.Response:
+        asked = await _read(request)
+        released = self._client.release(asked.conversation_id, pool=asked.pool or DEFAULT_POOL)
+        return web.json_response({"released": released})
+
+    async def _health(self, _: web.Request) -> web.Response:
+        return web.json_response({"status": "ok"})
+
+
+async def _read(request: web.Request) -> RouteRequest:
+    """The body is JSON whatever its Content-Type says, so that a bare `curl -d` works."""
+    try:
+        content = orjson.loads((await _body(request)).removeprefix(b"\xef\xbb\xbf"))
+    except orjson.JSONDecodeError as error:
+        raise Refusal(400, "bad_request", f"the body is not JSON in UTF-8: {error}") from None
+    if not isinstance(content, dict):
+        raise Refusal(400, "bad_request", 'the body must be a JSON object, such as {"conversation_id": "c1"}')
+    try:
+        return RouteRequest.model_validate(content)
+    except ValidationError as error:
+        raise Refusal(400, "bad_request", explain(error)) from None
+
+
+async def _body(request: web.Request) -> bytes:
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            return await request.read()
+    except web.HTTPRequestEntityTooLarge:
+        raise Refusal(413, "too_large", f"the body is over the limit of {MAX_BODY_BYTES} bytes") from None
+    except TimeoutError:
+        raise Refusal(408, "timeout", f"the body did not arrive within {_BODY_SECONDS:.0f} s") from None
+    except (web.RequestPayloadError, ConnectionError):
+        raise Refusal(400, "bad_request", "the body is cut short, or not encoded as it says") from None
