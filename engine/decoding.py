@@ -1,5 +1,6 @@
 """From a record's bytes to events, or to the reason why not. Message text ends here."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ..models.errors import EbbtideError, explain
 from ..models.model import BUILT_IN, MAX_FILE_BYTES, parse_model
+from .drift_baseline import baseline_of
 from .events import (
     DEFAULT_POOL,
     Action,
@@ -29,6 +31,9 @@ MAX_NESTING = 32
 MAX_ID_CHARACTERS = 256
 MAX_QUEUES = 256
 MAX_WORDS = 1_000_000
+
+_REGISTRY_FRAME_BYTES = 5  # a zero, then the schema's id
+_ESCAPES = re.compile(rb"\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(?P<lone>\\ud[89a-f][0-9a-f]{2})", re.IGNORECASE)
 
 
 def _identifier(value: object) -> str:
@@ -136,6 +141,7 @@ class _ModelRecord(_Record):
             raise EbbtideError(f"model: must be a model file's content or one of {', '.join(BUILT_IN)}")
         model = BUILT_IN[self.model] if isinstance(self.model, str) else parse_model(self.model)
         rule_of(model)
+        baseline_of(model)
         return ModelUpdate(model.to_dict(), self.queue, self.pool or DEFAULT_POOL)
 
 
@@ -160,7 +166,7 @@ def decode(raw: bytes, sources: Sequence[Source], latest: float) -> Event | None
 
     `latest` is the newest timestamp to believe.
     """
-    record = _parse(raw)
+    record = parse_record(raw)
     for source in sources:
         if source.accepts(record):
             event = validate(source.kind, source.translate(record))
@@ -173,18 +179,35 @@ def decode(raw: bytes, sources: Sequence[Source], latest: float) -> Event | None
     return None
 
 
-def _parse(raw: bytes) -> dict[str, Any]:
+def parse_record(raw: bytes) -> dict[str, Any]:
+    """The JSON object in `raw`, if it is within the limits."""
     if len(raw) > MAX_RECORD_BYTES:
         raise EbbtideError(f"record size: {len(raw)} bytes is over the limit of {MAX_RECORD_BYTES}")
     try:
-        record = orjson.loads(raw.removeprefix(b"\xef\xbb\xbf"))
-    except orjson.JSONDecodeError as error:
-        raise EbbtideError(_why_not_json(raw, error)) from None
+        record = orjson.loads(raw)
+    except orjson.JSONDecodeError:
+        record = _parse_forgivingly(raw)
     if not isinstance(record, dict):
         raise EbbtideError("not a JSON object")
     if raw.count(b"{") + raw.count(b"[") > MAX_NESTING and _nests_too_deep(record):
         raise EbbtideError(f"nesting: deeper than the limit of {MAX_NESTING} levels")
     return record
+
+
+def _parse_forgivingly(raw: bytes) -> Any:
+    """Past a byte-order mark or a schema registry's frame, and with halves of surrogate pairs replaced.
+
+    Producers that shorten a text leave half an emoji behind, and the message must still count.
+    """
+    if raw.startswith(b"\0") and len(raw) > _REGISTRY_FRAME_BYTES:
+        raw = raw[_REGISTRY_FRAME_BYTES:]
+        if not raw.lstrip().startswith(b"{"):
+            raise EbbtideError("not valid JSON: it may be Avro or Protobuf, which must be converted first")
+    raw = raw.removeprefix(b"\xef\xbb\xbf")
+    try:
+        return orjson.loads(_ESCAPES.sub(lambda escape: rb"\ufffd" if escape["lone"] else escape[0], raw))
+    except orjson.JSONDecodeError as error:
+        raise EbbtideError(_why_not_json(raw, error)) from None
 
 
 def _why_not_json(raw: bytes, error: orjson.JSONDecodeError) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .events import EVENT_TYPES, Kind
 
@@ -16,7 +16,7 @@ class Source(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     kind: Kind
-    topic: str | None = None
+    topic: str | None = Field(None, pattern=r"^[A-Za-z0-9._-]{1,249}$")
     """The full topic name. Left out, it is Ebbtide's own topic for the kind."""
     where: dict[str, Scalar | list[Scalar]] = {}
     """Take a record only if each path holds the value, or one of the values."""
@@ -63,22 +63,28 @@ def field_names(kind: Kind) -> tuple[str, ...]:
 
 
 def lookup(record: Mapping[str, Any], path: str) -> Any:
-    """The value at a dotted path such as `data.parts.0.body`, or None. A key may itself hold dots."""
+    """The value at a dotted path such as `data.parts.-1.body`, or None. A key may itself hold dots."""
     if path in record:
         return record[path]
     value: Any = record
-    for key in path.split("."):
-        if isinstance(value, Mapping):
-            value = value.get(key)
-        elif isinstance(value, list) and key.isdecimal() and int(key) < len(value):
-            value = value[int(key)]
-        else:
+    key = ""
+    for step in path.split("."):
+        key += step
+        if isinstance(value, list) and key.removeprefix("-").isdecimal():
+            value, key = value[int(key)] if -len(value) <= int(key) < len(value) else None, ""
+        elif not isinstance(value, Mapping):
             return None
-    return value
+        elif key in value:
+            value, key = value[key], ""
+        else:
+            key += "."
+    return None if key else value
 
 
 def label(value: object) -> str:
     """A value as TOML keys and CSV cells spell it, so that one mapping serves topics and files."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 

@@ -13,7 +13,7 @@ def parse_time(value: object) -> float:
     """Epoch seconds, to the microsecond. A time with no offset is UTC."""
     if isinstance(value, str):
         try:
-            value = float(value) if value.replace(".", "", 1).isdigit() else datetime.fromisoformat(value)
+            value = float(value) if value.replace(".", "", 1).isdigit() else _from_iso(value)
         except ValueError:
             raise ValueError(_EXPECTED) from None
     if isinstance(value, datetime):
@@ -25,6 +25,17 @@ def parse_time(value: object) -> float:
     if not 0 <= seconds < LATEST:
         raise ValueError(f"{_EXPECTED}, between the years 1970 and 5000")
     return seconds
+
+
+def _from_iso(text: str) -> datetime:
+    """RFC 3339 allows a lower-case `z`, and Java adds the zone's name in brackets after the offset."""
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        moment = datetime.fromisoformat(text.partition("[")[0].upper())
+        if moment.tzinfo is None:
+            raise
+        return moment
 
 
 def iso(seconds: float) -> str:

@@ -1,0 +1,75 @@
+import json
+
+import numpy as np
+import pytest
+
+from ebbtide.models import BUILT_IN, EbbtideError, load_model
+from ebbtide.models.model import parse_model, save_model, spectral_radius
+
+ONES = {"cc": 1, "ca": 1, "ac": 1, "aa": 1}
+BHP = {"format": 1, "form": "bhp", "alpha": {"cc": 0.1, "ca": 0.2, "ac": 0.3, "aa": 0.4}, "beta": ONES}
+
+
+def test_stability_is_the_largest_eigenvalue_and_the_papers_inequality():
+    for ratios in np.random.default_rng(0).uniform(0, 1.3, (300, 4)):
+        cc, ca, ac, aa = ratios
+        radius = spectral_radius(ratios)
+        assert radius == pytest.approx(max(abs(np.linalg.eigvals(ratios.reshape(2, 2)))))
+        assert (radius < 1) == (cc < 1 and aa < 1 and ca * ac < (1 - cc) * (1 - aa))
+
+
+def test_a_stable_model_may_have_a_row_above_one_or_a_ratio_of_zero():
+    assert parse_model(BHP | {"alpha": {"cc": 0, "ca": 0.4, "ac": 2, "aa": 0}}).ratios[2] == 2
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_saved_model_comes_back_with_the_fields_we_do_not_know(name, tmp_path):
+    model = BUILT_IN[name].with_fields(trained_on={"rows": 3})
+    save_model(model, tmp_path / "new" / "model.json")
+    loaded = load_model(tmp_path / "new" / "model.json")
+    assert loaded == model
+    assert loaded.to_dict()["trained_on"] == {"rows": 3}
+
+
+def test_an_unnamed_model_is_labelled_by_its_content():
+    other = parse_model(BHP | {"beta": ONES | {"aa": 2}})
+    assert parse_model(BHP).label == parse_model(dict(reversed(BHP.items()))).label != other.label
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_smallest_file_loads_as_editors_save_it(encoding, tmp_path):
+    (tmp_path / "m.json").write_text(json.dumps(BHP), encoding=encoding)
+    assert list(load_model(tmp_path / "m.json").alphas) == [0.1, 0.2, 0.3, 0.4]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (BHP | {"format": 2}, "reads model format 1"),
+        (BHP | {"form": "hawkes"}, "form"),
+        (BHP | {"alpha": ONES}, "unstable"),
+        (BHP | {"alpha": 0.5}, "each of cc, ca, ac and aa"),
+        (BHP | {"alpha": ONES | {"ca": -1}}, r"alpha.*ca"),
+        (BHP | {"alpha": ONES | {"ca": float("nan")}}, r"alpha.*ca"),
+        (BHP | {"alpha": {"cc": 0.1}}, r"alpha.*ca"),
+        (BHP | {"beta": ONES | {"aa": 0}}, "beta must be positive"),
+        (BHP | {"form": "uhp"}, "one alpha and one beta"),
+        (BHP | {"marks": {"word_share": ONES | {"cc": 2}}}, "between 0 and 1"),
+        (BHP | {"notes": "x" * 600_000}, "over the limit"),
+        ({"form": "uhp", "alpha": 2, "beta": 2}, "unstable"),
+        ([], "JSON object"),
+        (b"", "not valid JSON"),
+        (b"\x80\x04\x95 a pickle", "not valid JSON"),
+        (b"[" * 100_000, "not valid JSON"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_is_refused_with_its_name_and_the_cause(content, cause, tmp_path):
+    (tmp_path / "m.json").write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
+    with pytest.raises(EbbtideError, match=rf"m\.json.*{cause}"):
+        load_model(tmp_path / "m.json")
+
+
+def test_an_unknown_name_lists_the_built_in_models():
+    with pytest.raises(EbbtideError, match="paper-sysbhp"):
+        load_model("paper-sys")
