@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from ..models.model import BUILT_IN, Model, load_model
+from .drift_baseline import baseline_of
 from .rules import Rule, rule_of
 from .section import DAY, Seconds, Section
 
@@ -34,19 +35,20 @@ class EngineSettings(Section):
     default_capacity: int = Field(10, ge=1)
     backfill_after_seconds: Seconds = 60.0
     snooze_limit_seconds: Seconds = 90 * DAY
-    retain_finished_seconds: Seconds = 7 * DAY
+    retain_finished_seconds: Seconds = 30 * DAY
     retain_finished_count: int = Field(50_000, ge=0)
-    silence_expected_messages: float = Field(60.0, ge=0)
-    """Hold a pool's signals once this many expected messages have failed to come. 0 turns it off."""
+    silence_expected_messages: float = Field(30.0, ge=0)
+    """Hold a pool's signals once this many expected replies have failed to come. 0 turns it off."""
     silence_hold_seconds: Seconds = 7200.0
 
     _load = field_validator("model", mode="before")(_resolve_model)
 
     @model_validator(mode="after")
-    def _models_carry_valid_rules(self) -> Self:
+    def _models_carry_valid_sections(self) -> Self:
         for model in (self.model, *(override.model for override in self.overrides)):
             if model is not None:
                 rule_of(model)
+                baseline_of(model)
         return self
 
     def engine_fields(self) -> dict[str, Any]:

@@ -1,0 +1,36 @@
+"""`ebbtide replay`."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import get_args
+
+from ..engine.outputs import SignalKind
+from ..offline.replay import write_replay
+from .inputs import add_inputs, log_from
+from .options import add_rule, settings_from
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write the outputs")
+    parser.add_argument(
+        "--all-scores", action="store_true", help="write a score after every change, however long the log"
+    )
+    add_rule(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = settings_from(args)
+    log = log_from(args, skip_bad_rows=True)
+    counts = write_replay(log, settings, args.out, all_scores=args.all_scores)
+    kinds = ", ".join(f"{counts[kind]:,} {kind}" for kind in get_args(SignalKind) if counts[kind])
+    print(f"Replayed {len(log.messages):,} messages under {settings.model.label}.")
+    for topic in ("closures", "shadow-closures", "scores", "residuals"):
+        if counts[topic] or topic != "shadow-closures":
+            detail = f" ({kinds})" if topic == "closures" and kinds else ""
+            print(f"  {args.out / topic}.jsonl: {counts[topic]:,}{detail}")
+    if log.refused:
+        print(
+            f"warning: {len(log.refused):,} refused: see {args.out / 'dead-letters.jsonl'}", file=sys.stderr
+        )

@@ -1,0 +1,145 @@
+"""Who holds a conversation, worked out from its changes in time order, whatever order they came in.
+
+- `assigned` gives it to an agent, and `unassigned` puts it back in the queue. Until one of those has
+  been seen, an agent message's author holds it.
+- `snoozed` lifts the load until `woken`. Messages and transfers do not end a snooze.
+- `closed` and expiry finish it. A later message or assignment opens it again, with the same agent.
+- A release on a signal lifts the load until the next message or waking.
+"""
+
+import bisect
+import math
+from enum import IntEnum
+from typing import Literal, NamedTuple
+
+MAX_CHANGES = 64
+
+Phase = Literal["open", "queued", "snoozed", "closed", "expired"]
+
+
+class Step(IntEnum):
+    """In the order that they take effect at one instant. The values are stored."""
+
+    REOPENED = 0
+    UNASSIGNED = 1
+    ASSIGNED = 2
+    AUTHORED = 3
+    SNOOZED = 4
+    WOKEN = 5
+    RELEASED = 6
+    EXPIRED = 7
+    CLOSED = 8
+
+
+class Change(NamedTuple):
+    time: float
+    step: int
+    agent_id: str = ""
+    undone_at: float = math.inf
+    """For a release, an expiry or a close: the time of the first message after it."""
+
+
+class Stint(NamedTuple):
+    """A spell during which the conversation counts as an agent's load."""
+
+    agent_id: str
+    start: float
+    end: float
+
+
+class Standing(NamedTuple):
+    phase: Phase = "open"
+    agent_id: str | None = None
+    stints: tuple[Stint, ...] = ()
+    changed_at: float = -math.inf
+    """The last time that the platform moved it, or that it expired."""
+    woken_at: float = -math.inf
+    """When it was last woken, or opened again by an assignment."""
+    dequeued_at: float = -math.inf
+
+    @property
+    def holder(self) -> str | None:
+        return self.agent_id if self.stints and self.stints[-1].end == math.inf else None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.phase == "closed" or self.phase == "expired"
+
+    def agent_at(self, time: float) -> str | None:
+        return next((agent for agent, start, end in self.stints if start <= time < end), self.agent_id)
+
+
+def is_explicit(change: Change) -> bool:
+    return change.step == Step.ASSIGNED or change.step == Step.UNASSIGNED
+
+
+def insert_change(changes: list[Change], change: Change) -> bool:
+    """Put a change in its place. False if it is there already, or has no say."""
+    place = bisect.bisect_left(changes, change[:3])
+    if place < len(changes) and changes[place][:3] == change[:3]:
+        return False
+    if change.step == Step.AUTHORED and any(map(is_explicit, changes)):
+        return False
+    changes.insert(place, change)
+    if is_explicit(change):
+        changes[:] = [kept for kept in changes if kept.step != Step.AUTHORED]
+    if len(changes) > MAX_CHANGES:
+        del changes[_least_needed(changes)]
+    return True
+
+
+def _least_needed(changes: list[Change]) -> int:
+    """The oldest change that a later one of its kind supersedes, and for choice one that said nothing new."""
+    for index in range(1, len(changes) - 1):
+        if changes[index].step == Step.AUTHORED and changes[index - 1][1:3] == changes[index][1:3]:
+            return index
+    steps = [change.step for change in changes]
+    return next(index for index, step in enumerate(steps) if step in steps[index + 1 :])
+
+
+def follow(changes: list[Change]) -> Standing:
+    agent: str | None = None
+    ended: Phase | None = None
+    queued = snoozed = released = False
+    changed_at = woken_at = dequeued_at = -math.inf
+    stints: list[Stint] = []
+    reopenings = [
+        Change(change.undone_at, Step.REOPENED) for change in changes if change.undone_at < math.inf
+    ]
+    for time, step, named, _ in sorted(changes + reopenings) if reopenings else changes:
+        if step == Step.REOPENED:
+            ended, released = None, False
+        elif step == Step.ASSIGNED or step == Step.AUTHORED:
+            if ended and step == Step.ASSIGNED:
+                ended, released, woken_at = None, False, time
+            agent, queued, dequeued_at = named, False, time if queued else dequeued_at
+        elif step == Step.RELEASED:
+            released = True
+        elif step == Step.CLOSED or step == Step.EXPIRED:
+            if ended == "closed":
+                continue
+            ended, snoozed, queued = "closed" if step == Step.CLOSED else "expired", False, False
+        elif ended == "closed" or (ended and step != Step.WOKEN):
+            agent = None if step == Step.UNASSIGNED else agent
+            continue
+        elif step == Step.UNASSIGNED:
+            agent, queued = None, True
+        elif step == Step.SNOOZED:
+            snoozed = True
+        else:
+            ended, snoozed, released, woken_at = None, False, False, time
+        if step not in (Step.REOPENED, Step.AUTHORED, Step.RELEASED):
+            changed_at = time
+        _hand_over(stints, None if ended or snoozed or released else agent, time)
+    phase: Phase = ended or ("snoozed" if snoozed else "queued" if queued else "open")
+    return Standing(phase, agent, tuple(stints), changed_at, woken_at, dequeued_at)
+
+
+def _hand_over(stints: list[Stint], holder: str | None, time: float) -> None:
+    if stints and stints[-1].end == math.inf:
+        last = stints[-1]
+        if last.agent_id == holder:
+            return
+        stints[-1:] = [Stint(last.agent_id, last.start, time)] if last.start < time else []
+    if holder is not None:
+        stints.append(Stint(holder, time, math.inf))

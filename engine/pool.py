@@ -1,0 +1,378 @@
+"""The state machine of a pool. It has no I/O and no clock: time comes in through `advance`.
+
+- An event takes effect at once, in any order. A message revokes the standing signal and arms the rule.
+- A timer fires only when the watermark is strictly past it, and timers fire in time order.
+- An open conversation gets `warn`, then `close` or `reply_owed`, then `expired`. One that is snoozed or
+  back in the queue can only expire.
+- A finished conversation gives its dial, and is kept for a while in case it reopens.
+- While the pool is too silent to be believed, its timers stop at its newest message.
+"""
+
+import math
+from collections import Counter
+from typing import Literal
+
+from ..models.model import Model
+from . import records
+from .cohorts import Cohorts
+from .conversation import Conversation
+from .events import Assignment, Message, Presence
+from .lifecycle import Step, follow
+from .outputs import Output, Signal, SignalKind
+from .planner import Planner
+from .policies import Policies
+from .roster import Roster
+from .scores import next_score
+from .settings import EngineSettings
+from .silence import SilenceGuard
+from .timers import Timers
+from .transcript import MAX_ROWS
+
+REPORT_EVERY_SECONDS = 10.0
+
+_Task = Literal["points", "warn", "close", "expire", "retire"]
+
+
+class Pool:
+    def __init__(
+        self, name: str, settings: EngineSettings, published: dict[str | None, Model], live: bool
+    ) -> None:
+        """`live` is False in a replay, where nothing is backfill and no feed can die."""
+        self.name = name
+        self.settings = settings
+        self.published = published
+        self.watermark = -math.inf
+        self.conversations: dict[str, Conversation] = {}
+        self.roster = Roster()
+        self.planner = Planner(Policies(settings, name, published), self.roster)
+        self.cohorts = Cohorts(self.planner.policies)
+        self.silence = SilenceGuard()
+        self.outputs: list[Output] = []
+        self.tally: Counter[str] = Counter()
+        self.changed_conversations: dict[str, None] = {}
+        self.changed_agents: dict[str, None] = {}
+        self.silence_changed = False
+        self._live = live
+        self._timers = Timers()
+        self._retired = Timers()
+
+    @property
+    def open_count(self) -> int:
+        return len(self.conversations) - len(self._retired)
+
+    @property
+    def next_timer(self) -> float:
+        """Nothing falls due before this time, if no event comes."""
+        if self.roster.relieved:
+            self._wake_relieved()
+        return self._timers.earliest
+
+    def configure(self, settings: EngineSettings) -> None:
+        """Take up new settings, or a change to `published`. Open conversations carry on under them."""
+        self.settings = settings
+        self.planner.policies = Policies(settings, self.name, self.published)
+        self.cohorts.adopt(self.planner.policies)
+        for agent_id in sorted(self.roster.agents):
+            self.roster.touch(agent_id)
+        self.restart_timers()
+
+    def restart_timers(self) -> None:
+        for conversation in self.conversations.values():
+            if conversation.retired_at is None:
+                self._timers.bring_forward(conversation.id, -math.inf)
+            else:
+                self._retired.bring_forward(conversation.id, conversation.retired_at)
+
+    def apply(self, event: Message | Assignment | Presence) -> None:
+        if isinstance(event, Message):
+            self._on_message(event)
+        elif isinstance(event, Assignment):
+            self._on_assignment(event)
+        else:
+            self.roster.note_presence(event)
+
+    def advance(self, watermark: float) -> None:
+        """Fire what is due before `watermark`, the time up to which every event is taken to be in."""
+        if watermark > self.watermark:
+            self.watermark = watermark
+        if self._live:
+            self._fire_before(min(self.watermark, self.silence.newest_at))
+            self._watch_silence()
+        if not self.silence.alarm:
+            self._fire_before(self.watermark)
+        if self._live:
+            self.report(self.watermark, self.watermark - REPORT_EVERY_SECONDS)
+
+    def score(self, effort: float = math.inf) -> None:
+        """Send each score that is out of date, once its changes times `effort` exceed its agent's load."""
+        for agent in self.roster.take_unscored(effort):
+            self.changed_agents[agent.id] = None
+            record = next_score(self.name, agent, self.planner, self.settings.default_capacity)
+            self.outputs.append(Output("scores", (self.name, agent.id), record))
+
+    def report(self, at: float, not_since: float = math.inf) -> None:
+        """Send a `fit` record for each queue that has news."""
+        for queue in self.cohorts.with_news(not_since):
+            self._report(queue, at)
+
+    # Events
+
+    def _on_message(self, message: Message) -> None:
+        time, sender = message.timestamp, message.sender
+        self.silence_changed = True
+        if self.silence.hear(time):
+            self._excuse_outage(time)
+        if sender == "note" or sender == "system":
+            return
+        conversation = self._conversation(message.conversation_id)
+        if sender == "bot":
+            if conversation.place(time, message.queue):
+                self._changed_by_event(conversation, time)
+        elif message.id is None or conversation.transcript.remember(message.id):
+            self._add_message(conversation, message)
+        else:
+            self.tally["duplicate"] += 1
+
+    def _add_message(self, conversation: Conversation, message: Message) -> None:
+        time, transcript, before = message.timestamp, conversation.transcript, conversation.standing
+        idle_since = transcript.last_at
+        conversation.place(time, message.queue)
+        conversation.reported = max(min(conversation.reported, transcript.add(message)), transcript.folded, 1)
+        conversation.adjustment = self.cohorts.adjustment(conversation.queue)
+        conversation.plan = None
+        moved = conversation.undo_endings(time)
+        if message.sender == "agent" and message.agent_id is not None:
+            moved |= conversation.record(time, Step.AUTHORED, message.agent_id)
+        if conversation.signal:
+            conversation.drop_own_endings(time)
+        if moved or conversation.signal:
+            self._restate(conversation)
+        if before.phase == "closed" and not conversation.standing.is_finished:
+            self.cohorts.updating(conversation.queue).reopened += 1
+            self.tally["reopened"] += 1
+        if conversation.first_close and not conversation.was_premature and time > conversation.first_close.at:
+            conversation.was_premature = True
+            self.cohorts.updating(conversation.queue).risk.followed(conversation.first_close, time)
+        if conversation.signal:
+            self._revoke(conversation, conversation.signal, time, idle_since)
+        if len(transcript.rows) > MAX_ROWS:
+            self._fold(conversation)
+        # Nothing new falls due before the message's own point, so solving for the deadline can wait.
+        self._changed_by_event(conversation, time, review_at=time)
+
+    def _on_assignment(self, event: Assignment) -> None:
+        conversation, time, step = (
+            self._conversation(event.conversation_id),
+            event.timestamp,
+            Step[event.action.upper()],
+        )
+        placed = conversation.place(time, event.queue)
+        if not conversation.record(time, step, (event.agent_id or "") if step is Step.ASSIGNED else ""):
+            self.tally["duplicate"] += 1
+            if not placed:
+                return
+        signal = conversation.signal
+        if signal and time <= signal.at and step in (Step.SNOOZED, Step.UNASSIGNED):
+            conversation.drop_own_endings(time)
+            self._restate(conversation)
+            self._revoke(conversation, signal, time, conversation.transcript.last_at)
+        else:
+            self._restate(conversation)
+            if signal and signal.at < conversation.standing.woken_at:
+                conversation.signal = None
+        self._changed_by_event(conversation, time)
+
+    def _conversation(self, conversation_id: str) -> Conversation:
+        if (conversation := self.conversations.get(conversation_id)) is None:
+            conversation = self.conversations[conversation_id] = Conversation(conversation_id)
+        return conversation
+
+    def _restate(self, conversation: Conversation) -> None:
+        before, conversation.standing = conversation.standing, follow(conversation.changes)
+        conversation.plan = None
+        if conversation.standing != before:
+            self.roster.move(conversation, before)
+        if conversation.retired_at is not None and not conversation.standing.is_finished:
+            conversation.retired_at = None
+            self._retired.cancel(conversation.id)
+
+    def _changed_by_event(
+        self, conversation: Conversation, time: float, review_at: float = -math.inf
+    ) -> None:
+        if time < self.watermark:
+            self.tally["late"] += 1
+            conversation.held_until = self.watermark + self.settings.lateness_seconds
+        self.changed_conversations[conversation.id] = None
+        self.roster.touch(conversation.standing.holder)
+        self._timers.bring_forward(conversation.id, review_at)
+
+    def _fold(self, conversation: Conversation) -> None:
+        transcript, policy = conversation.transcript, self.planner.policies.of(conversation.queue)
+        self._observe(conversation, transcript.last_at)
+        if conversation.reported == transcript.folded:
+            self._send_points(conversation, transcript.count - MAX_ROWS // 2)
+        transcript.fold_oldest(policy.packed, self.planner.path(conversation, policy))
+        conversation.plan = None
+
+    # Timers
+
+    def _fire_before(self, limit: float) -> None:
+        while True:
+            if self.roster.relieved:
+                self._wake_relieved()
+            if (timer := self._timers.pop_before(limit)) is None:
+                break
+            conversation = self.conversations[timer[1]]
+            at, task = self._next_task(conversation)
+            if max(at, conversation.held_until) <= timer[0]:
+                self._run(conversation, at, task, limit)
+                at, task = self._next_task(conversation)
+            self._timers.bring_forward(conversation.id, max(at, conversation.held_until))
+        self._evict()
+
+    def _wake_relieved(self) -> None:
+        """A timer is only a lower bound, so a rise in K needs nothing here."""
+        for agent in self.roster.relieved.values():
+            for conversation in agent.involved.values():
+                if self.planner.policies.of(conversation.queue).uses_concurrency and conversation.is_armed:
+                    at = self._next_task(conversation)[0]
+                    self._timers.bring_forward(conversation.id, max(at, conversation.held_until))
+        self.roster.relieved.clear()
+
+    def _next_task(self, conversation: Conversation) -> tuple[float, _Task]:
+        transcript, phase = conversation.transcript, conversation.standing.phase
+        if conversation.reported < transcript.count:
+            return transcript.time_of(conversation.reported), "points"
+        if phase == "closed" or phase == "expired":
+            return (
+                conversation.standing.changed_at if conversation.retired_at is None else math.inf
+            ), "retire"
+        if phase == "snoozed":
+            return conversation.active_at + self.settings.snooze_limit_seconds, "expire"
+        expiry = conversation.active_at + self.planner.policies.of(conversation.queue).idle_limit_seconds
+        if conversation.is_armed:
+            plan = self.planner.plan(conversation)
+            if not conversation.signal and plan.warning.at <= expiry:
+                return plan.warning.at, "warn"
+            if plan.closing.at <= expiry:
+                return plan.closing.at, "close"
+        return expiry, "expire"
+
+    def _run(self, conversation: Conversation, at: float, task: _Task, limit: float) -> None:
+        self.changed_conversations[conversation.id] = None
+        if task == "points":
+            transcript, until = conversation.transcript, conversation.reported + 1
+            while until < transcript.count and transcript.time_of(until) < limit:
+                until += 1
+            self._send_points(conversation, until)
+        elif task == "warn":
+            self._signal(conversation, "warn", *self.planner.plan(conversation).warning)
+        elif task == "close":
+            self._close(conversation)
+        elif task == "expire":
+            self._signal(conversation, "expired", at, self.planner.p_done(conversation, at))
+            conversation.record(at, Step.EXPIRED)
+            self._restate(conversation)
+        else:
+            self._retire(conversation, at)
+
+    def _close(self, conversation: Conversation) -> None:
+        plan = self.planner.plan(conversation)
+        owed = conversation.transcript.reply_owed and plan.policy.rule.when_reply_owed != "close"
+        signal = self._signal(conversation, "reply_owed" if owed else "close", *plan.closing)
+        if conversation.first_close is None:
+            conversation.first_close = signal
+            self.cohorts.updating(conversation.queue).risk.signalled(signal)
+        if self.settings.release == "on_signal":
+            conversation.record(signal.at, Step.RELEASED)
+            self._restate(conversation)
+
+    def _retire(self, conversation: Conversation, at: float) -> None:
+        policy = self.planner.policies.of(conversation.queue)
+        if conversation.transcript.count:
+            self.outputs.append(records.dial(self.name, conversation, policy))
+            self._observe(conversation, at)
+        if conversation.first_close and not conversation.was_premature:
+            closed = conversation.standing.phase == "closed"
+            self.cohorts.updating(conversation.queue).risk.finished(conversation.first_close, at, closed)
+        # Counted from now, so that a retry of an old backlog is still recognised.
+        conversation.retired_at, conversation.plan = (self.watermark if self._live else at), None
+        self._retired.bring_forward(conversation.id, conversation.retired_at)
+
+    def _evict(self) -> None:
+        settings = self.settings
+        while timer := self._retired.pop_before(
+            math.inf
+            if len(self._retired) > settings.retain_finished_count
+            else self.watermark - settings.retain_finished_seconds
+        ):
+            self.roster.forget(self.conversations.pop(timer[1]))
+            self._timers.cancel(timer[1])
+            self.changed_conversations[timer[1]] = None
+
+    # Outputs
+
+    def _signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
+        policy, transcript = self.planner.policies.of(conversation.queue), conversation.transcript
+        signal_id = records.signal_id(self.name, conversation, kind, at)
+        conversation.signal = Signal(kind, signal_id, at, p_done, policy.withholds(conversation.id, kind))
+        idle_since = transcript.last_at if transcript.count else conversation.active_at
+        self._send_closure(conversation, conversation.signal, idle_since)
+        self.roster.touch(conversation.standing.holder)
+        return conversation.signal
+
+    def _revoke(self, conversation: Conversation, signal: Signal, time: float, idle_since: float) -> None:
+        if conversation.standing.phase == "closed" and time <= signal.at:
+            return  # the platform has acted, and nothing followed
+        at, conversation.signal = max(time, signal.at), None
+        signal_id = records.signal_id(self.name, conversation, "revoked:" + signal.id, at)
+        revocation = Signal("revoked", signal_id, at, self.planner.p_done(conversation, at), signal.withheld)
+        idle_since = max(idle_since, conversation.opened_at)
+        self._send_closure(conversation, revocation, idle_since).record["revokes"] = signal.id
+
+    def _send_closure(self, conversation: Conversation, signal: Signal, idle_since: float) -> Output:
+        backfill = self._live and self.watermark - signal.at > self.settings.backfill_after_seconds
+        policy = self.planner.policies.of(conversation.queue)
+        self.outputs.append(records.closure(self.name, conversation, policy, signal, idle_since, backfill))
+        return self.outputs[-1]
+
+    def _send_points(self, conversation: Conversation, until: int) -> None:
+        policy = self.planner.policies.of(conversation.queue)
+        self.outputs.append(records.points(self.name, conversation, policy, until))
+        conversation.reported = until
+
+    def _observe(self, conversation: Conversation, until: float) -> None:
+        if not conversation.was_observed:
+            conversation.was_observed = True
+            cohort = self.cohorts.updating(conversation.queue)
+            path = self.planner.path(conversation, cohort.policy)
+            if cohort.drift.observe(conversation.transcript.rows, path, until):
+                self._report(conversation.queue, until)
+
+    def _report(self, queue: str | None, at: float) -> None:
+        record = {"kind": "fit", "pool": self.name, **self.cohorts.report(queue, at)}
+        self.outputs.append(Output("residuals", (self.name,), record | {"silence": self.silence.report()}))
+
+    # Outages
+
+    def _watch_silence(self) -> None:
+        was_on = self.silence.alarm
+        self.silence_changed |= self.silence.check(
+            self.watermark, self.settings, self.open_count, self._expected
+        )
+        if self.silence.alarm != was_on:
+            for queue in sorted(self.cohorts.by_queue, key=lambda queue: queue or "") or [None]:
+                self._report(queue, self.watermark)
+
+    def _expected(self, start: float, end: float) -> float:
+        """First responses that the armed conversations were expected to send between two times."""
+        masses = self.planner.masses
+        armed = (conversation for conversation in self.conversations.values() if conversation.is_armed)
+        return math.fsum(sum(masses(it, start)) - sum(masses(it, end)) for it in armed)
+
+    def _excuse_outage(self, resumed_at: float) -> None:
+        for conversation in self.conversations.values():
+            if conversation.is_armed:
+                conversation.excused_at, conversation.plan = resumed_at, None
+                self.changed_conversations[conversation.id] = None
+                self.roster.touch(conversation.standing.holder)

@@ -1,0 +1,41 @@
+"""A heap of due times, at most one per key."""
+
+import heapq
+import math
+
+
+class Timers:
+    """A timer that is moved leaves its old entry behind, to be skipped or swept out later."""
+
+    def __init__(self) -> None:
+        self._due: dict[str, float] = {}
+        self._heap: list[tuple[float, str]] = []
+
+    def __len__(self) -> int:
+        return len(self._due)
+
+    @property
+    def earliest(self) -> float:
+        """No timer is due before this."""
+        return self._heap[0][0] if self._heap else math.inf
+
+    def bring_forward(self, key: str, due: float) -> None:
+        """Make `key` come up no later than `due`."""
+        if due < self._due.get(key, math.inf):
+            self._due[key] = due
+            heapq.heappush(self._heap, (due, key))
+            if len(self._heap) > 2 * len(self._due) + 64:
+                self._heap = [(time, name) for name, time in self._due.items()]
+                heapq.heapify(self._heap)
+
+    def cancel(self, key: str) -> None:
+        self._due.pop(key, None)
+
+    def pop_before(self, time: float) -> tuple[float, str] | None:
+        """The earliest timer, if it is due strictly before `time`. Ties go by key."""
+        while self._heap and self._heap[0][0] < time:
+            due, key = heapq.heappop(self._heap)
+            if self._due.get(key) == due:
+                del self._due[key]
+                return due, key
+        return None

@@ -1,0 +1,84 @@
+"""Drives the live engine over a log, as if each event had come on time."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import orjson
+from tqdm import tqdm
+
+from ..engine.outputs import Output
+from ..engine.pool import Pool
+from ..engine.settings import EngineSettings
+from .log import Log, events_of
+
+_LISTED_IN_ALL = 1_000_000
+_LISTED_PER_EVENT = 20
+_ALWAYS_WRITTEN = ("closures", "scores", "residuals")
+_WRITTEN_IF_ANY = ("shadow-closures", "dead-letters")
+
+
+def replay(log: Log, settings: EngineSettings, *, all_scores: bool = False) -> Iterator[Output]:
+    """Every output, with the clock run on past the last event until nothing is due.
+
+    With no assignments, load is released at the signal, unless the settings say otherwise. A score lists
+    its agent's conversations, so in a long log, or under a heavy load, several changes share one score
+    unless `all_scores` is set.
+    """
+    if not len(log.assignments) and "release" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"release": "on_signal"})
+    count = len(log.messages) + len(log.assignments) + len(log.presence)
+    effort = math.inf if all_scores else min(_LISTED_PER_EVENT, _LISTED_IN_ALL / max(count, 1))
+    pools: dict[str, Pool] = {}
+    now = 0.0
+    for event in tqdm(events_of(log), "replay", count, leave=False, unit=" events", delay=2, disable=None):
+        if (pool := pools.get(event.pool)) is None:
+            pool = pools[event.pool] = Pool(event.pool, settings, {}, live=False)
+        now = event.timestamp
+        _run_until(pool, now - settings.lateness_seconds, effort)
+        pool.apply(event)
+        pool.score(effort)
+        if pool.outputs:
+            yield from pool.outputs
+            pool.outputs.clear()
+    for pool in pools.values():
+        _run_until(pool, math.inf, effort)
+        pool.score()
+        pool.report(now)
+        yield from pool.outputs
+
+
+def _run_until(pool: Pool, watermark: float, effort: float) -> None:
+    """Unless scores are few anyway, stop at each timer, so that they show every state on the way."""
+    while effort > 1 and (due := pool.next_timer) < watermark:
+        pool.advance(math.nextafter(max(due, 0.0), math.inf))
+        pool.score(effort)
+    pool.advance(watermark)
+
+
+def write_replay(
+    log: Log, settings: EngineSettings, folder: Path, *, all_scores: bool = False
+) -> Counter[str]:
+    """Write a JSON Lines file per topic. Returns the count of each topic's records and each signal kind."""
+    folder.mkdir(parents=True, exist_ok=True)
+    counts: Counter[str] = Counter()
+    options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
+    with ExitStack() as stack:
+        files = {
+            topic: stack.enter_context((folder / f"{topic}.jsonl").open("wb"))
+            for topic in (*_ALWAYS_WRITTEN, *_WRITTEN_IF_ANY)
+        }
+        for row in log.refused:
+            files["dead-letters"].write(orjson.dumps(row._asdict(), option=options))
+            counts["dead-letters"] += 1
+        for topic, _, record in replay(log, settings, all_scores=all_scores):
+            files[topic].write(orjson.dumps(record, option=options))
+            counts[topic] += 1
+            if topic == "closures":
+                counts[record["kind"]] += 1
+    for name in _WRITTEN_IF_ANY:
+        if not counts[name]:
+            (folder / f"{name}.jsonl").unlink()
+    return counts
