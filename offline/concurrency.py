@@ -1,5 +1,9 @@
-"""Each conversation's path of K, rebuilt from the events as the live engine counts it."""
+"""Each conversation's path of K, rebuilt from the events as the live engine counts it.
 
+The rules are those of `engine.lifecycle`, over arrays; a test holds the two together.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +11,14 @@ from numpy.typing import NDArray
 
 from ..models.jit import Floats, Ints, kernel
 
-ASSIGNED, UNASSIGNED, SNOOZED, WOKEN, CLOSED = range(5)
+ACTIONS = ("unassigned", "assigned", "snoozed", "woken", "closed")
+"""In the order that they take effect at one instant."""
+UNASSIGNED, ASSIGNED, SNOOZED, WOKEN, CLOSED = range(5)
 _MESSAGE = 5
 NOBODY = -1
+
+MAX_STEPS = 30_000_000
+_ALWAYS_EXACT_LOAD = 32
 
 
 class Timeline(NamedTuple):
@@ -61,7 +70,7 @@ def _walk(
         a, a_end = action_starts[conversation], action_starts[conversation + 1]
         by_author = True
         for index in range(a, a_end):
-            by_author = by_author and actions[index] > UNASSIGNED
+            by_author = by_author and actions[index] > ASSIGNED
         agent, holder, snoozed, closed = NOBODY, NOBODY, False, False
         while m < m_end or a < a_end:
             if a < a_end and (
@@ -70,7 +79,7 @@ def _walk(
                 or (action_times[a] == message_times[m] and actions[a] != CLOSED)
             ):
                 at, action = action_times[a], int(actions[a])
-                if action <= UNASSIGNED:
+                if action <= ASSIGNED:
                     agent = assignees[a] if action == ASSIGNED else NOBODY
                 a += 1
             else:
@@ -80,10 +89,10 @@ def _walk(
                 m += 1
             if action == CLOSED and not closed:
                 closes[conversation] = at
-            elif action == _MESSAGE:
+            elif action in (_MESSAGE, ASSIGNED):
                 closes[conversation] = np.nan
             closed = action == CLOSED or (closed and action != _MESSAGE and action != ASSIGNED)
-            snoozed = action == SNOOZED or (snoozed and action != WOKEN and action != CLOSED)
+            snoozed = not closed and (action == SNOOZED or (snoozed and action != WOKEN))
             if holder != NOBODY and stints[count - 1, 3] < at:
                 holder = NOBODY
             if holder != NOBODY:
@@ -98,46 +107,46 @@ def _walk(
     return count
 
 
-def paths_of(stints: Stints, chosen: Ints, begins: Floats, ends: Floats) -> tuple[Ints, Floats]:
-    """`step_starts` and `steps` of the chosen conversations, each from its begin to its end."""
-    change_starts, change_times, loads = _loads(stints)
-    first = np.searchsorted(stints.conversations, chosen, "left")
-    last = np.searchsorted(stints.conversations, chosen, "right")
-    low, high = _changes_during(stints, change_starts, change_times)
-    steps = np.empty((len(chosen) + int((high - low + 2).sum()), 2))
-    starts = np.zeros(len(chosen) + 1, dtype=np.int64)
-    _trace(first, last, begins, ends, low, high, change_times, loads, starts, steps)
+def paths_of(stints: Stints, begins: Floats, ends: Floats) -> tuple[Ints, Floats]:
+    """`step_starts` and `steps` of the first `len(begins)` conversations, each from its begin to its end."""
+    changes, loads = _loads(stints)
+    low, high = _changes_during(stints, changes)
+    if (excess := (high - low).sum() / MAX_STEPS) > 1:
+        # Steps grow with the square of the load. One chat more among hundreds hardly moves 1/K.
+        kept = (loads <= _ALWAYS_EXACT_LOAD + 1) | (np.arange(len(loads)) % math.ceil(excess) == 0)
+        changes, loads = changes[kept], loads[kept]
+        low, high = _changes_during(stints, changes)
+    steps = np.empty((len(begins) + int((high - low + 1).sum()), 2))
+    starts = np.zeros(len(begins) + 1, dtype=np.int64)
+    owned = np.searchsorted(stints.conversations, np.arange(len(begins) + 1))
+    _trace(
+        owned, begins, ends, stints.begins, stints.ends, low, high, changes.imag.copy(), loads, starts, steps
+    )
     return starts, steps[: starts[-1]]
 
 
-def _loads(stints: Stints) -> tuple[Ints, Floats, Floats]:
-    """Each agent's load after each instant at which it may change, grouped by agent."""
-    agents, times = np.tile(stints.agents, 2), np.concatenate((stints.begins, stints.ends))
-    order = np.lexsort((times, agents))
-    loads = np.cumsum(np.where(order < len(stints.agents), 1.0, -1.0))
-    agents, times = agents[order], times[order]
-    settled = np.ones(len(order), dtype=bool)
-    settled[:-1] = (agents[1:] != agents[:-1]) | (times[1:] != times[:-1])
-    starts = np.searchsorted(agents[settled], np.arange(agents.max(initial=0) + 2))
-    return starts, times[settled], loads[settled]
+def _loads(stints: Stints) -> tuple[NDArray[np.complex128], Floats]:
+    """The instants at which a load may change, as `agent + 1j * time` so that they sort, and the loads."""
+    changes = np.tile(stints.agents, 2) + 1j * np.concatenate((stints.begins, stints.ends))
+    order = np.argsort(changes)
+    changes, loads = changes[order], np.cumsum(np.where(order < len(stints.agents), 1.0, -1.0))
+    settled = np.diff(changes, append=-1) != 0
+    return changes[settled], loads[settled]
 
 
-def _changes_during(stints: Stints, change_starts: Ints, change_times: Floats) -> tuple[Ints, Ints]:
-    """Where each stint's begin and end stand among its agent's changes."""
-    # Complex numbers sort by their real part and then their imaginary part.
-    keys = np.repeat(np.arange(len(change_starts) - 1), np.diff(change_starts)) + 1j * change_times
-    return (
-        np.searchsorted(keys, stints.agents + 1j * stints.begins),
-        np.searchsorted(keys, stints.agents + 1j * stints.ends),
-    )
+def _changes_during(stints: Stints, changes: NDArray[np.complex128]) -> tuple[Ints, Ints]:
+    """For each stint, the change in force as it begins, and the first that is too late for it."""
+    low = np.searchsorted(changes, stints.agents + 1j * stints.begins, "right") - 1
+    return np.maximum(low, 0), np.searchsorted(changes, stints.agents + 1j * stints.ends)
 
 
 @kernel
 def _trace(
-    first: Ints,
-    last: Ints,
+    owned: Ints,
     begins: Floats,
     ends: Floats,
+    stint_begins: Floats,
+    stint_ends: Floats,
     low: Ints,
     high: Ints,
     change_times: Floats,
@@ -146,15 +155,17 @@ def _trace(
     steps: Floats,
 ) -> None:
     count = 0
-    for index in range(len(first)):
+    for index in range(len(begins)):
         steps[count, 0], steps[count, 1] = begins[index], 1.0
         count += 1
-        for stint in range(first[index], last[index]):
+        for stint in range(owned[index], owned[index + 1]):
             for change in range(low[stint], high[stint] + 1):
-                at = change_times[change]
+                at, level = stint_ends[stint], 1.0
+                if change < high[stint]:
+                    at = stint_begins[stint] if change == low[stint] else change_times[change]
+                    level = max(loads[change], 1.0)
                 if at >= ends[index] and at > begins[index]:
                     break
-                level = loads[change] if change < high[stint] else 1.0
                 if at <= steps[count - 1, 0]:
                     steps[count - 1, 1] = level
                     if count - 1 > starts[index] and steps[count - 2, 1] == level:

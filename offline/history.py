@@ -1,27 +1,26 @@
 """A log as estimation and backtests take it: conversations, their concurrency, and how they ended."""
 
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..engine.events import Action
 from ..engine.section import DAY
 from ..models.conversations import Conversations
 from ..models.errors import EbbtideError
 from ..models.jit import Floats, Ints
 from ..models.layout import SENDER, SENTIMENT, TIME, WORDS
-from .concurrency import CLOSED, NOBODY, Timeline, paths_of, stints_of
-from .log import Log, coded, holds, times_of
+from .concurrency import ACTIONS, NOBODY, Timeline, paths_of, stints_of
+from .log import Log, holds, times_of
+from .numbering import Codes, Numbering, last_queues, numbered
 from .resolution import resolution_of, spread_ties
 
 __all__ = ["History", "history_of", "spread_ties"]
 
 _RELEASE_CONFIDENCE = 0.9
-
-Codes = NDArray[np.int32]
 
 
 @dataclass(frozen=True)
@@ -79,71 +78,60 @@ def history_of(log: Log, *, release_seconds: float | None = None) -> History:
     spoken = holds(log.messages["sender"], "customer", "agent")
     if not spoken.any():
         raise EbbtideError("there are no customer or agent messages")
-    of_message, of_assignment, ids, pools = _numbered(log, "conversation_id")
-    by_agent = holds(log.messages["sender"], "agent")
-    order, chosen, starts = _grouped(of_message, spoken, len(ids))
-    times = times_of(log.messages)[order]
-
-    authors, assignees, _, _ = _numbered(log, "agent_id")
-    authors[~by_agent] = NOBODY
-    # From here on a conversation's number is its place in the history; those with no messages come last.
-    place = np.argsort(chosen)
-    assignments, actions = _assignments(log.assignments, place[of_assignment], assignees, len(ids))
+    if log.whole is not None:
+        return _only(history_of(log.whole, release_seconds=release_seconds), log)
+    numbers = numbered(log, "conversation_id")
+    order, chosen, starts = _grouped(numbers, spoken, times_of(log.messages))
     count = int(np.count_nonzero(np.diff(starts)))
+    by_agent = holds(log.messages["sender"], "agent")[order]
+    times = times_of(log.messages)[order]
     if release_seconds is None:
-        release_seconds = max(_usual_silence(times, starts[: count + 1]), DAY if CLOSED in actions else 0)
-    stints, closes = stints_of(Timeline(starts, times, authors[order]), assignments, actions, release_seconds)
+        has_closes = holds(log.assignments["action"], "closed").any()
+        release_seconds = max(_usual_silence(times, starts[: count + 1]), DAY if has_closes else 0)
+
+    # Conversations with no message stand last in `chosen`. They count towards K, and are then left out.
+    agents = numbered(log, "agent_id")
+    messages = Timeline(starts, times, np.where(by_agent, agents.of_message[order], NOBODY))
+    places = np.argsort(chosen)[numbers.of_assignment]
+    assignments, actions = _assignments(log.assignments, places, agents.of_assignment, len(chosen))
+    stints, closes = stints_of(messages, assignments, actions, release_seconds)
+    starts, chosen, closed = starts[: count + 1], chosen[:count], ~np.isnan(closes[:count])
 
     end = max(float(times_of(table).max(initial=0)) for table in (log.messages, log.assignments))
-    starts, chosen, closed = starts[: count + 1], chosen[:count], ~np.isnan(closes[:count])
     until = np.where(closed, closes[:count], end)
-    paths = paths_of(stints, np.arange(count), times[starts[:-1]], until)
-    waived = ~log.messages["needs_reply"].fill_null(True).to_numpy()
+    paths = paths_of(stints, times[starts[:-1]], until)
     return History(
         conversations=Conversations(starts, _rows(log.messages, order, times, by_agent), until, *paths),
-        ids=_texts(ids.take(chosen)),
-        pools=pools[chosen],
-        queues=_last_queues(log, of_message, of_assignment, len(ids))[chosen],
+        ids=numbers.ids.take(chosen).to_numpy(zero_copy_only=False),
+        pools=numbers.pools[chosen],
+        queues=last_queues(log, numbers)[chosen],
         closed=closed,
-        needs_reply=~(by_agent | waived)[order],
+        needs_reply=~by_agent & log.messages["needs_reply"].fill_null(True).to_numpy()[order],
         resolution_seconds=resolution_of(times),
         end=end,
         release_seconds=release_seconds,
     )
 
 
-def _texts(labels: pa.Array) -> NDArray[Any]:
-    texts: NDArray[Any] = labels.to_numpy(zero_copy_only=False)
-    return texts
+def _only(history: History, log: Log) -> History:
+    part = numbered(log, "conversation_id")
+    present = np.unique(part.of_message)
+    wanted = set(zip(part.pools[present], part.ids.take(present).to_pylist(), strict=True))
+    return history.take(
+        np.flatnonzero([key in wanted for key in zip(history.pools, history.ids, strict=True)])
+    )
 
 
-def _both(log: Log, name: str) -> tuple[Codes, pa.Array]:
-    """A column of the messages followed by that of the assignments, under one set of codes."""
-    return coded(pa.chunked_array(log.messages[name].chunks + log.assignments[name].chunks))
-
-
-def _numbered(log: Log, name: str) -> tuple[Codes, Codes, pa.Array, NDArray[Any]]:
-    """Numbers for the ids in the messages and in the assignments, then each number's id and pool."""
-    (codes, labels), (pool_codes, pools) = _both(log, name), _both(log, "pool")
-    if len(pools) == 1 or not len(labels):
-        numbers, pool_of = codes.copy(), np.zeros(len(labels), dtype=np.int64)
-    else:
-        pairs = pa.array(codes.astype(np.int64) * len(pools) + pool_codes, mask=codes < 0)
-        numbers, distinct = coded(pa.chunked_array([pairs]))
-        label_of, pool_of = np.divmod(distinct.to_numpy(), len(pools))
-        numbers, labels = numbers.copy(), labels.take(label_of)
-    return numbers[: len(log.messages)], numbers[len(log.messages) :], labels, _texts(pools)[pool_of]
-
-
-def _grouped(numbers: Codes, wanted: NDArray[np.bool_], count: int) -> tuple[Ints, Ints, Ints]:
-    """The wanted rows by conversation, the conversations by their first row, and where each starts."""
+def _grouped(numbers: Numbering, wanted: NDArray[np.bool_], times: Floats) -> tuple[Ints, Ints, Ints]:
+    """The wanted rows by conversation, the conversations by first time and id, and where each starts."""
     rows = np.flatnonzero(wanted)
-    numbers = numbers[rows]
-    first = np.full(count, len(wanted))
-    np.minimum.at(first, numbers, rows)
-    chosen = np.argsort(first, kind="stable")
-    places = np.argsort(chosen).astype(np.int32)[numbers]
-    return rows[np.argsort(places, kind="stable")], chosen, _starts(places, count)
+    of_row = numbers.of_message[rows]
+    first = np.full(len(numbers.ids), np.inf)
+    np.minimum.at(first, of_row, times[rows])
+    keys = {"time": first, "length": pc.binary_length(numbers.ids), "id": numbers.ids, "pool": numbers.pools}
+    chosen = pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy().astype(np.int64)
+    places = np.argsort(chosen).astype(np.int32)[of_row]
+    return rows[np.argsort(places, kind="stable")], chosen, _starts(places, len(chosen))
 
 
 def _starts(numbers: NDArray[Any], count: int) -> Ints:
@@ -154,10 +142,10 @@ def _assignments(
     table: pa.Table, numbers: Ints, agents: Codes, count: int
 ) -> tuple[Timeline, NDArray[np.int8]]:
     actions = np.zeros(len(table), dtype=np.int8)
-    for code, action in enumerate(get_args(Action)):
+    for code, action in enumerate(ACTIONS):
         actions[holds(table["action"], action)] = code
     times = times_of(table)
-    order = np.lexsort((actions == CLOSED, times, numbers))
+    order = np.lexsort((actions, times, numbers))
     return Timeline(_starts(numbers, count), times[order], agents[order]), actions[order]
 
 
@@ -172,23 +160,7 @@ def _usual_silence(times: Floats, starts: Ints) -> float:
 
 def _rows(messages: pa.Table, order: Ints, times: Floats, by_agent: NDArray[np.bool_]) -> Floats:
     rows = np.empty((len(order), 4))
-    rows[:, TIME], rows[:, SENDER] = times, by_agent[order]
+    rows[:, TIME], rows[:, SENDER] = times, by_agent
     rows[:, WORDS] = messages["words"].to_numpy()[order]
     rows[:, SENTIMENT] = messages["sentiment"].to_numpy()[order]
     return rows
-
-
-def _last_queues(log: Log, of_message: Codes, of_assignment: Codes, count: int) -> NDArray[Any]:
-    codes, labels = _both(log, "queue")
-    last, named_at = np.full(count, -1), np.full(count, -np.inf)
-    parts = np.split(codes, [len(of_message)])
-    for table, numbers, queues in zip(
-        (log.messages, log.assignments), (of_message, of_assignment), parts, strict=True
-    ):
-        rows = np.flatnonzero(queues >= 0)
-        latest = np.full(count, -1)
-        np.maximum.at(latest, numbers[rows], rows)
-        named = np.flatnonzero(latest >= 0)
-        named = named[times_of(table)[latest[named]] >= named_at[named]]
-        last[named], named_at[named] = queues[latest[named]], times_of(table)[latest[named]]
-    return np.array([*labels.to_pylist(), None], dtype=object)[last]

@@ -74,6 +74,12 @@ class Log:
     refused: list[RefusedRow] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What the reader assumed or dropped, for the user to see."""
+    whole: "Log | None" = None
+    """The log that this one was selected from. Its other conversations are part of the agents' load."""
+
+    @property
+    def tables(self) -> tuple[pa.Table, pa.Table, pa.Table]:
+        return self.messages, self.assignments, self.presence
 
 
 def coded(column: pa.ChunkedArray) -> tuple[NDArray[np.int32], pa.Array]:
@@ -147,21 +153,22 @@ def in_time_order(table: pa.Table) -> pa.Table:
 
 
 def without_retries(table: pa.Table) -> pa.Table:
-    """Only the first of the rows that share an `id` in a conversation."""
+    repeated = retries(table)
+    return table.filter(~repeated) if repeated.any() else table
+
+
+def retries(table: pa.Table) -> NDArray[np.bool_]:
+    """Which rows have an `id` that an earlier row of their conversation has."""
+    repeated = np.zeros(len(table), dtype=bool)
     if "id" not in table.column_names or table["id"].null_count == len(table):
-        return table
+        return repeated
     keys = pa.table(
-        {
-            "conversation": coded(table["conversation_id"])[0],
-            "pool": coded(table["pool"])[0],
-            "id": table["id"],
-        }
+        {name: coded(table[name])[0] for name in ("conversation_id", "pool")} | {"id": table["id"]}
     )
     # Sorting takes a fraction of the memory that hashing millions of distinct ids does.
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
-    retry = np.zeros(len(table), dtype=bool)
     for start in range(0, len(table), _COMPARED_ROWS):
         rows = order[start : start + _COMPARED_ROWS + 1]
         same = [pc.equal(column[1:], column[:-1]).fill_null(False) for column in keys.take(rows).columns]
-        retry[rows[1:]] = np.logical_and.reduce([column.to_numpy() for column in same])
-    return table.filter(~retry) if retry.any() else table
+        repeated[rows[1:]] = np.logical_and.reduce([column.to_numpy() for column in same])
+    return repeated

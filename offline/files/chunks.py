@@ -1,0 +1,111 @@
+"""Some rows of a file, in one shape whatever its format."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ...models.jit import Ints
+
+Flags = NDArray[np.bool_]
+
+
+class Cells(NamedTuple):
+    """Cells of one column that have one type. None is null; strings are trimmed."""
+
+    rows: Ints
+    values: pa.Array
+
+    def where(self, wanted: Flags) -> "Cells":
+        return self if wanted.all() else Cells(self.rows[wanted], self.values.filter(wanted))
+
+
+class Chunk(Protocol):
+    @property
+    def lines(self) -> Ints:
+        """Where each row stands in the file, from 1."""
+
+    @property
+    def broken(self) -> dict[int, str]:
+        """Rows that could not be split into cells, and why."""
+
+    @property
+    def names(self) -> Collection[str]: ...
+
+    @property
+    def untyped(self) -> bool:
+        """Whether every cell is text, so that a missing value has to be spelled somehow."""
+
+    def column(self, path: str) -> list[Cells] | None:
+        """None if there is no such column."""
+
+    def originals(self, rows: Ints) -> list[str]: ...
+
+
+@dataclass(frozen=True)
+class TableChunk:
+    table: pa.Table
+    lines: Ints
+    show: Callable[[Ints], list[str]]
+    names: Sequence[str]
+    untyped: bool = False
+    broken: dict[int, str] = field(default_factory=dict)
+
+    def column(self, path: str) -> list[Cells] | None:
+        name, steps = locate(path, self.table.column_names)
+        if name is None:
+            return None
+        values = self.table[name].combine_chunks()
+        for step in steps:
+            if (values := _child(values, step)) is None:
+                return None
+        cells = cells_of(np.arange(len(values)), values)
+        return [cells.where(mask(pc.not_equal(cells.values, ""))) if self.untyped else cells]
+
+    def originals(self, rows: Ints) -> list[str]:
+        return self.show(rows)
+
+
+def _child(values: pa.Array, step: str) -> pa.Array | None:
+    if pa.types.is_struct(values.type) and values.type.get_field_index(step) >= 0:
+        return pc.struct_field(values, step)
+    if (pa.types.is_list(values.type) or pa.types.is_large_list(values.type)) and step.isdecimal():
+        long_enough = pc.greater(pc.list_value_length(values), int(step))
+        return pc.list_element(pc.if_else(long_enough, values, None), int(step))
+    return None
+
+
+def cells_of(rows: Ints, values: pa.Array) -> Cells:
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if values.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
+        values = values.cast(pa.string())
+    if values.type == pa.string():
+        values = pc.utf8_trim_whitespace(values)
+    return Cells(rows, values).where(~mask(values.is_null(nan_is_null=True)))
+
+
+def mask(flags: pa.Array) -> Flags:
+    result: Flags = flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return result
+
+
+def folded(name: str) -> str:
+    """A name without its case, spacing and punctuation: `Conversation ID` is `conversation_id`."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
+
+
+def locate(path: str, names: Collection[str]) -> tuple[str | None, list[str]]:
+    """The column that holds a dotted path, and the steps from there down."""
+    first, *steps = path.split(".")
+    for spelling in (str, folded):
+        for wanted, rest in ((path, []), (first, steps)):
+            if found := [name for name in names if spelling(name) == spelling(wanted)]:
+                return min(found), rest
+    return None, []

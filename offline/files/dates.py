@@ -1,0 +1,76 @@
+"""One spelled date, apart from its time of day. A file has few distinct ones, so this can be slow."""
+
+import re
+from datetime import date, datetime
+from typing import NamedTuple
+
+import dateutil.parser
+
+from .options import DateOrder
+
+_NUMERIC = re.compile(
+    r"(?:[a-z]{2,9}\.?,? )?(\d{1,4})[-/.年년] ?(\d{1,2})[-/.月월] ?(\d{1,4})[.日일]?", re.I | re.A
+)
+_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I)
+_ZONE = re.compile(
+    r"(?P<name>[A-Z]{1,5})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)?)?"
+    r" ?(?P<alias>[A-Z]{3,5})?(?: ?\(.*\)|\[.*\])?,? ?(?P<year>\d{4})?",
+    re.I | re.A,
+)
+# Abbreviations with one usual meaning. CST, IST and BST each have several.
+_HOURS_AHEAD = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
+_HOURS_AHEAD |= {"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "CDT": -5}
+_HOURS_AHEAD |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+
+
+class Tail(NamedTuple):
+    offset_seconds: int | None
+    year: str
+
+
+def read_tail(text: str, zone_given: bool) -> Tail | None:
+    """What follows a time of day: a zone, and in some spellings the year."""
+    if not (match := _ZONE.fullmatch(text)):
+        return None
+    name, year = (match["name"] or "").upper(), match["year"] or ""
+    if match["sign"]:
+        seconds = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+        valid = seconds < 86_400 and not _HOURS_AHEAD.get(name or "Z", True)
+        return Tail(seconds if match["sign"] == "+" else -seconds, year) if valid else None
+    if match["alias"]:
+        return None
+    if name in _HOURS_AHEAD:
+        return Tail(3600 * _HOURS_AHEAD[name], year)
+    return Tail(None, year) if zone_given or not name else None
+
+
+def readings(text: str) -> dict[DateOrder | None, date]:
+    """The date under each order that makes it one; under None if its spelling settles the order."""
+    if match := _NUMERIC.fullmatch(text):
+        a, b, c = match.groups()
+        spellings: dict[DateOrder | None, tuple[str, str, str]] = (
+            {None: (a, b, c)} if len(a) == 4 else {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}
+        )
+        return {order: day for order, parts in spellings.items() if (day := _date(*parts))}
+    day = _with_month_name(text) if len(text) < 50 and _MONTH.search(text) else None
+    return {None: day} if day else {}
+
+
+def _date(year: str, month: str, day: str) -> date | None:
+    century = {4: 0, 2: 2000 if int(year) < 70 else 1900}.get(len(year))
+    try:
+        return None if century is None else date(century + int(year), int(month), int(day))
+    except ValueError:
+        return None
+
+
+def _with_month_name(text: str) -> date | None:
+    try:
+        # Whatever the text leaves out comes from the default, and then the two differ.
+        one, other = (
+            dateutil.parser.parse(text, default=default, ignoretz=True).date()
+            for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
+        )
+    except (ValueError, OverflowError):
+        return None
+    return one if one == other else None

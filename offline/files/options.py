@@ -1,0 +1,39 @@
+"""What a user can say about a file that the file cannot say itself."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from ...engine.mapping import Source
+from ...models.errors import EbbtideError
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+TimeUnit = Literal["s", "ms", "us", "ns", "excel"]
+Repeats = Literal["auto", "keep", "drop"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    sources: Sequence[Source] = ()
+    """The mapping from other column names and labels, as on Kafka."""
+    date_order: DateOrder | None = None
+    timezone: str | None = None
+    """Of times that carry no offset. Left out, UTC."""
+    time_unit: TimeUnit | None = None
+    """Of times that are numbers. Left out, seconds or milliseconds by their size."""
+    encoding: str | None = None
+    repeats: Repeats = "auto"
+    """What becomes of identical rows that have no `id`."""
+    max_clock_skew_seconds: float = 300.0
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.timezone) if self.timezone else None
+        except (KeyError, ValueError, OSError):
+            raise EbbtideError(f"timezone: {self.timezone!r} is not a name such as Europe/Paris") from None
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise EbbtideError(f"encoding: {self.encoding!r} is not a name such as cp1252") from None

@@ -1,0 +1,121 @@
+"""From a chunk to its valid rows, and the cause for each of the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...engine.events import DEFAULT_POOL, Kind
+from ...engine.mapping import Source, field_names
+from ...engine.times import iso
+from ..log import SCHEMAS
+from .chunks import Cells, Chunk, Flags, locate, mask
+from .columns import REQUIRED, cells_for, claims, paths_of
+from .fields import FIELDS, Field, Read
+from .times import Clock
+
+LINE = "line"
+_SHOWN_CHARACTERS = 40
+_TIME_RULE = (
+    "must be a date and time from 1970 on, or epoch seconds or milliseconds; "
+    "see --date-order, --timezone and --time-unit"
+)
+
+
+class RowReader:
+    """Reads the chunks of one file. `latest` is the newest timestamp to believe."""
+
+    def __init__(self, kind: Kind, sources: Sequence[Source], clock: Clock, latest: float) -> None:
+        self._kind, self._sources, self._clock, self._latest = kind, sources, clock, latest
+        self._fields = FIELDS | {"timestamp": Field(self._times, pa.float64(), _TIME_RULE)}
+        self.blanks: Counter[str] = Counter()
+        self.unclaimed = 0
+        self._sought: dict[str, list[str]] = {}
+        self._found: set[str] = set()
+
+    @property
+    def unmapped(self) -> dict[str, list[str]]:
+        """Fields whose mapping led to no column: most likely a slip in its name."""
+        return {name: paths for name, paths in self._sought.items() if name not in self._found}
+
+    def read(self, chunk: Chunk) -> tuple[list[pa.Table], dict[int, str]]:
+        """Tables in the log's schema with a `line` column added, and the causes by row."""
+        causes, tables = dict(chunk.broken), []
+        self.unclaimed += len(chunk.lines) - len(causes)
+        for source, rows in claims(self._kind, self._sources, chunk):
+            self.unclaimed -= int(rows.sum())
+            self._note_mapping(source, chunk)
+            columns = {
+                name: self._column(name, cells_for(name, source, chunk, rows), chunk, causes)
+                for name in field_names(self._kind)
+            }
+            self._check(columns, rows, chunk, causes)
+            rows[list(causes)] = False
+            tables.append(self._table(columns, rows, chunk))
+        return tables, causes
+
+    def _note_mapping(self, source: Source, chunk: Chunk) -> None:
+        for name in source.fields:
+            paths = self._sought[name] = paths_of(source, name)
+            if any(locate(path, chunk.names)[0] for path in paths):
+                self._found.add(name)
+
+    def _times(self, values: pa.Array) -> Read:
+        seconds = self._clock.seconds(values)
+        return pa.array(seconds), np.isnan(seconds)
+
+    def _column(self, name: str, parts: list[Cells], chunk: Chunk, causes: dict[int, str]) -> pa.Array:
+        field, count = self._fields[name], len(chunk.lines)
+        arrays, places, filled = [pa.nulls(0, field.type)], np.full(count, -1), 0
+        for cells in parts:
+            if chunk.untyped and field.blanks and cells.values.type == pa.string():
+                cells = self._without_blanks(name, cells, field.blanks)
+            values, wrong = field.read(cells.values)
+            for index in np.flatnonzero(wrong):
+                shown = "" if name == "text" else _shown(cells.values[index])
+                causes.setdefault(int(cells.rows[index]), f"{name}{shown}: {field.rule}")
+            if len(values) == count:
+                return values
+            arrays.append(values)
+            places[cells.rows] = np.arange(filled, filled := filled + len(values))
+        return pa.concat_arrays(arrays).take(pa.array(places, mask=places < 0))
+
+    def _without_blanks(self, name: str, cells: Cells, spellings: tuple[str, ...]) -> Cells:
+        blank = mask(pc.is_in(cells.values, pa.array(spellings)))
+        if blank.any():
+            self.blanks[name] += int(blank.sum())
+        return cells.where(~blank)
+
+    def _check(self, columns: dict[str, pa.Array], rows: Flags, chunk: Chunk, causes: dict[int, str]) -> None:
+        """The rules that a cell cannot break by itself."""
+        faults = {_missing(name, chunk): columns[name].is_null() for name in REQUIRED[self._kind]}
+        if self._kind == "assignments":
+            nameless = pc.and_(pc.equal(columns["action"], "assigned"), columns["agent_id"].is_null())
+            faults["agent_id: required when the action is 'assigned'"] = nameless
+        for cause, flags in faults.items():
+            for row in np.flatnonzero(rows & mask(flags)).tolist():
+                causes.setdefault(row, cause)
+        for row in np.flatnonzero(mask(pc.greater(columns["timestamp"], self._latest))).tolist():
+            causes.setdefault(row, f"timestamp: {iso(columns['timestamp'][row].as_py())} is in the future")
+
+    def _table(self, columns: dict[str, pa.Array], rows: Flags, chunk: Chunk) -> pa.Table:
+        if "text" in columns:
+            columns["words"] = pc.coalesce(columns["words"], columns["text"])
+        columns["pool"] = columns["pool"].fill_null(DEFAULT_POOL)
+        schema, whole = SCHEMAS[self._kind], rows.all()
+        arrays = [(columns[f.name] if whole else columns[f.name].filter(rows)).cast(f.type) for f in schema]
+        return pa.table(arrays, schema=schema).append_column(LINE, pa.array(chunk.lines[rows], pa.uint32()))
+
+
+def _missing(name: str, chunk: Chunk) -> str:
+    hint = "" if name in chunk.names or chunk.untyped else f"; name its key with --column {name}=THEIRS"
+    return f"{name}: missing{hint}"
+
+
+def _shown(value: pa.Scalar) -> str:
+    if pa.types.is_nested(value.type) or pa.types.is_temporal(value.type):
+        return ""
+    text = repr(value.as_py())
+    return f" {text}" if len(text) <= _SHOWN_CHARACTERS else f" {text[:_SHOWN_CHARACTERS]}..."

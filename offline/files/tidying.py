@@ -1,0 +1,85 @@
+"""From a file's rows to a log's: each event once, in time order."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...models.errors import EbbtideError
+from ...models.jit import Ints
+from ..log import in_time_order, retries, times_of
+from .options import Repeats
+from .repeats import Twins, Verdict, conversations_of, direction, judge, successive, twins_of
+from .rows import LINE
+
+_ROWS_NAMED = 3
+
+
+def without_repeats(
+    table: pa.Table, originals: Callable[[Ints], list[str]], repeats: Repeats, go_on: bool, notes: list[str]
+) -> pa.Table:
+    """`go_on` keeps doubtful rows, with a note, where they would otherwise stop the reading."""
+    if "id" not in table.column_names:
+        return table
+    unwanted, lines = retries(table), table[LINE].to_numpy()
+    if unwanted.any():
+        named = ", ".join(map(str, lines[unwanted][:_ROWS_NAMED]))
+        notes.append(
+            f"dropped {_rows(int(unwanted.sum()))} whose id the conversation already had (first: row {named})"
+        )
+    if repeats != "keep" and len((twins := twins_of(table, originals)).rows):
+        # Saying twice that a conversation was assigned or closed adds nothing, so those need no judging.
+        judged = repeats == "auto" and "sender" in table.column_names
+        verdict = judge(table, twins) if judged else Verdict(twins, Twins(twins.rows[:0], twins.firsts[:0]))
+        _report(verdict, lines, go_on, notes)
+        unwanted[verdict.copies.rows] = True
+    return table.filter(~unwanted) if unwanted.any() else table
+
+
+def _report(verdict: Verdict, lines: Ints, go_on: bool, notes: list[str]) -> None:
+    copies, kept = (_described(twins, lines) for twins in verdict[:2])
+    if len(verdict.copies.rows):
+        notes.append(f"dropped {copies} as copies; --repeats keep keeps them")
+    if verdict.doubtful:
+        doubt = f"{kept} are too many to be chance, but on this file's clock some are likely to be real"
+        if not go_on:
+            raise EbbtideError(
+                f"{doubt}. Choose with --repeats keep or --repeats drop, or export message ids"
+            )
+        notes.append(f"{doubt}; all were kept, and --repeats drop drops them")
+    elif len(verdict.kept.rows):
+        notes.append(
+            f"kept {kept}: on this file's clock real messages can be alike; --repeats drop drops them"
+        )
+
+
+def _described(twins: Twins, lines: Ints) -> str:
+    pairs = zip(twins.rows[:_ROWS_NAMED], twins.firsts, strict=False)
+    named = ", ".join(f"row {lines[row]} repeats row {lines[first]}" for row, first in pairs)
+    return f"{_rows(len(twins.rows), 'duplicate ')} ({named}{', ...' * (len(twins.rows) > _ROWS_NAMED)})"
+
+
+def _rows(count: int, adjective: str = "") -> str:
+    return f"{count:,} {adjective}row{'s' * (count != 1)}"
+
+
+def in_order(table: pa.Table, notes: list[str]) -> pa.Table:
+    """By time. A conversation's rows of equal time keep the file's order, read from its oldest end."""
+    times = times_of(table)
+    if "conversation_id" not in table.column_names or (np.diff(times) >= 0).all():
+        return in_time_order(table)
+    conversations, rows = conversations_of(table), np.arange(len(table))
+    before, after = successive(conversations, rows)
+    if (way := direction(times[after] - times[before])) < 0:
+        rows = rows[::-1]
+    elif way == 0 and not table["id"].null_count:
+        keys = pa.table({"length": pc.binary_length(table["id"]), "id": table["id"]})
+        rows = pc.sort_indices(keys, [("length", "ascending"), ("id", "ascending")]).to_numpy()
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    if way == 0:
+        before, after = successive(conversations, rows)
+        if tied := np.count_nonzero(times[before] == times[after]):
+            basis = "as they stand" if table["id"].null_count else "by id"
+            notes.append(f"rows are in no order, so {tied:,} ties within conversations were taken {basis}")
+    return table.take(rows)

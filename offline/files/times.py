@@ -1,0 +1,164 @@
+"""A column of times, however they are spelled, as epoch seconds."""
+
+from contextlib import suppress
+from datetime import UTC, date, datetime
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...engine.section import DAY
+from ...engine.times import LATEST, MILLISECONDS_FROM
+from ...models.jit import Floats
+from .chunks import Flags, mask
+from .dates import read_tail, readings
+from .options import DateOrder, Reading
+
+_SPELLED = (
+    r"(?i)^(?P<date>.*?)(?:(?:T|_|,? +(?:at |- )?|:)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,6})\d*)?)?"
+    r"[ \x{a0}\x{202f}]*(?:(?P<half>[ap])\.?m\.?)? *(?P<tail>.*))?$"
+)
+_NUMBER = r"^\d+([.,]\d*)?([eE]\+?\d+)?$"
+_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$"
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_EXCEL_DAYS_BEFORE_1970 = 25_569
+_EPOCH = date(1970, 1, 1)
+
+
+class OrderUnknown(Exception):
+    """A date such as 05/09/2024 came, and nothing has said yet which number is the month."""
+
+
+class Clock:
+    """Reads the times of one file, and remembers what it had to assume."""
+
+    def __init__(self, reading: Reading, order: DateOrder | None) -> None:
+        self._zone, self._unit, self._order = reading.timezone, reading.time_unit, order
+        self._readings = cache(readings)
+        self.assumed_utc = False
+        self.in_a_repeated_hour = 0
+
+    def seconds(self, values: pa.Array) -> Floats:
+        """NaN where a value is not a time that the engine would take."""
+        kind = values.type
+        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+            seconds = self._of_instants(values)
+        elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+            seconds = self._of_numbers(values.cast(pa.float64(), safe=False).to_numpy())
+        elif kind == pa.string():
+            seconds = self._of_texts(values)
+        else:
+            seconds = np.full(len(values), np.nan)
+        return np.where((seconds >= 0) & (seconds < LATEST), seconds, np.nan)
+
+    def _of_instants(self, values: pa.Array) -> Floats:
+        zone = getattr(values.type, "tz", None)
+        seconds: Floats = values.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64()).to_numpy() / 1e6
+        return seconds if zone else self._from_local(seconds)
+
+    def _of_numbers(self, numbers: Floats) -> Floats:
+        numbers = np.where(np.abs(numbers) < 1e30, numbers, np.nan)
+        if self._unit == "excel":
+            return self._from_local(np.round((numbers - _EXCEL_DAYS_BEFORE_1970) * DAY, 3))
+        if self._unit:
+            return np.round(numbers / _PER_SECOND[self._unit], 6)
+        seconds = np.round(np.where(numbers >= MILLISECONDS_FROM, numbers / 1000, numbers), 6)
+        # 20240905143000 as milliseconds would be in the 27th century.
+        if (compact := (numbers >= 1.97e13) & (numbers < 2.1e13)).any():
+            digits = pa.array(numbers[compact].astype(np.int64)).cast(pa.string())
+            seconds[compact] = self._of_spellings(
+                pc.replace_substring_regex(digits, _COMPACT, r"\1-\2-\3 \4:\5:\6")
+            )
+        return seconds
+
+    def _of_texts(self, texts: pa.Array) -> Floats:
+        for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
+            with suppress(pa.ArrowInvalid):
+                texts[:1].cast(kind)  # a cast that fails throughout is slow
+                return self._of_instants(texts.cast(kind))
+        seconds = np.empty(len(texts))
+        numeric = mask(pc.match_substring_regex(texts, _NUMBER))
+        numbers = pc.replace_substring(texts.filter(numeric), ",", ".").cast(pa.float64())
+        seconds[numeric] = self._of_numbers(numbers.to_numpy())
+        seconds[~numeric] = self._of_spellings(texts.filter(~numeric))
+        for row in np.flatnonzero(np.isnan(seconds) & ~numeric):
+            seconds[row] = self._of_rare_iso(texts[row].as_py())
+        return seconds
+
+    def _of_spellings(self, texts: pa.Array) -> Floats:
+        parts = pc.extract_regex(texts, _SPELLED)
+        days = _days_and_tails(parts)
+        known = np.array([self._day_and_offset(day) for day in days.dictionary.to_pylist()]).reshape(-1, 2)
+        midnight, offset = known[days.indices.to_numpy()].T
+        whole, microseconds = _time_of_day(parts)
+        seconds: Floats = ((midnight + whole - np.nan_to_num(offset)) * 1e6 + microseconds) / 1e6
+        local = np.isnan(offset) & ~np.isnan(seconds)
+        seconds[local] = self._from_local(seconds[local])
+        return seconds
+
+    def _day_and_offset(self, day_and_tail: str) -> tuple[float, float]:
+        text, _, rest = day_and_tail.partition("\n")
+        if (tail := read_tail(rest, zone_given=bool(self._zone))) is None:
+            return np.nan, np.nan
+        days = self._readings(f"{text} {tail.year}".strip())
+        if days and None not in days and self._order is None:
+            raise OrderUnknown
+        day = days.get(None) or days.get(self._order)
+        offset = np.nan if tail.offset_seconds is None else tail.offset_seconds
+        return (day - _EPOCH).days * DAY if day else np.nan, offset
+
+    def _of_rare_iso(self, text: str) -> float:
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            return np.nan
+        if moment.tzinfo:
+            return moment.timestamp()
+        return float(self._from_local(np.array([moment.replace(tzinfo=UTC).timestamp()]))[0])
+
+    def _from_local(self, seconds: Floats) -> Floats:
+        """A time that the clocks skipped is NaN; one that they showed twice is the first."""
+        if self._zone is None:
+            self.assumed_utc |= bool(len(seconds))
+            return seconds
+        whole = np.floor(np.clip(np.nan_to_num(seconds), -DAY, LATEST)).astype(np.int64)
+        first, second = (
+            pc.assume_timezone(
+                pa.array(whole, pa.timestamp("s")), self._zone, ambiguous=which, nonexistent=which
+            )
+            for which in ("earliest", "latest")
+        )
+        exists: Flags = pc.local_timestamp(first).cast(pa.int64()).to_numpy() == whole
+        self.in_a_repeated_hour += int((exists & mask(pc.not_equal(first, second))).sum())
+        return np.where(exists, np.round(seconds + (first.cast(pa.int64()).to_numpy() - whole), 6), np.nan)
+
+
+def _days_and_tails(parts: pa.StructArray) -> pa.DictionaryArray:
+    joined = pc.binary_join_element_wise(pc.struct_field(parts, "date"), pc.struct_field(parts, "tail"), "\n")
+    return joined.fill_null("").dictionary_encode()
+
+
+def _time_of_day(parts: pa.StructArray) -> tuple[Floats, Floats]:
+    """Whole seconds since midnight (NaN for 25:00 or 13:00 PM), and microseconds."""
+
+    def number(name: str, pad: str, width: int) -> Floats:
+        padded = pc.call_function(pad, [parts.field(name)], pc.PadOptions(width, "0"))
+        values: Floats = padded.cast(pa.float64()).fill_null(0).to_numpy()
+        return values
+
+    hour, minute, second = (number(name, "ascii_lpad", 2) for name in ("hour", "minute", "second"))
+    half = pc.ascii_lower(parts.field("half"))
+    twelve_hour, afternoon = mask(pc.not_equal(half, "")), mask(pc.equal(half, "p"))
+    valid = (hour < np.where(twelve_hour, 13, 24)) & (minute < 60) & (second < 60)
+    hour = np.where(twelve_hour, hour % 12 + 12 * afternoon, hour)
+    return np.where(valid, 3600 * hour + 60 * minute + second, np.nan), number("fraction", "ascii_rpad", 6)
+
+
+def open_dates(texts: pa.Array) -> dict[int, dict[DateOrder | None, date]]:
+    """The first row of each distinct date whose spelling leaves the order open, and how it can be read."""
+    days = pc.struct_field(pc.extract_regex(texts, _SPELLED), "date").fill_null("").dictionary_encode()
+    _, rows = np.unique(days.indices.to_numpy(), return_index=True)
+    found = zip(rows.tolist(), map(readings, days.dictionary.to_pylist()), strict=True)
+    return {row: ways for row, ways in found if ways and None not in ways}

@@ -1,0 +1,73 @@
+"""The part of a log that belongs to a time range, a pool or a queue."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.section import DAY
+from ..models.errors import EbbtideError
+from .log import Log, coded, holds, times_of
+from .numbering import last_queues, numbered
+
+LEAD_IN_SECONDS = 7 * DAY
+"""How far before `since` an archive or a topic is read, to recognise conversations that were under way."""
+
+_NAMES_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Conversations that began at `since` or later, and their events before `until`."""
+
+    since: float = -math.inf
+    until: float = math.inf
+    pool: str | None = None
+    queue: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.since >= self.until:
+            raise EbbtideError("--since must be earlier than --until")
+
+
+def select(log: Log, selection: Selection) -> Log:
+    """Conversations are kept whole or not at all: the middle of one would pass for an opening."""
+    chosen = log
+    if selection.pool is not None:
+        if not holds(log.messages["pool"], selection.pool).any():
+            raise _absent("pool", selection.pool, coded(log.messages["pool"])[1].to_pylist())
+        tables = (table.filter(holds(table["pool"], selection.pool)) for table in log.tables)
+        chosen = Log(*tables)
+    if selection.until < math.inf:
+        chosen = Log(*(table[: np.searchsorted(times_of(table), selection.until)] for table in chosen.tables))
+    if selection.queue is not None or selection.since > -math.inf:
+        chosen = _conversations(chosen, selection)
+    if len(log.messages) and not len(chosen.messages):
+        raise EbbtideError("no conversation begins between --since and --until")
+    return replace(chosen, refused=log.refused, notes=log.notes)
+
+
+def _conversations(log: Log, selection: Selection) -> Log:
+    conversations = numbered(log, "conversation_id")
+    wanted = np.ones(len(conversations.ids), dtype=bool)
+    if selection.queue is not None:
+        queues = last_queues(log, conversations)
+        if not (wanted := queues == selection.queue).any():
+            raise _absent("queue", selection.queue, queues)
+    wanted[conversations.of_message[times_of(log.messages) < selection.since]] = False
+    wanted &= np.bincount(conversations.of_message, minlength=len(wanted)) > 0
+    if wanted.all():
+        return log
+    return Log(
+        log.messages.filter(wanted[conversations.of_message]),
+        log.assignments.filter(wanted[conversations.of_assignment]),
+        log.presence,
+        whole=log,
+    )
+
+
+def _absent(what: str, name: str, present: Iterable[str | None]) -> EbbtideError:
+    names = sorted({name for name in present if name is not None})
+    listed = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+    return EbbtideError(f"no conversation is in the {what} {name!r}; the {what}s are: {listed or 'none'}")
