@@ -1,1 +1,24 @@
-"""Estimation."""
+"""Estimation: the four forms by EM, their uncertainty and validation, and the SES and SED baselines."""
+
+from .baselines import Baseline, fit_baseline
+from .bootstrap import bootstrap_errors
+from .diagnosis import UnstableFitError
+from .fit import FORMS, Fit, conversations_to_fit, fit_history, fit_model
+from .search import Solver
+from .validation import Fold, cross_validate, validate_on_later
+
+__all__ = [
+    "FORMS",
+    "Baseline",
+    "Fit",
+    "Fold",
+    "Solver",
+    "UnstableFitError",
+    "bootstrap_errors",
+    "conversations_to_fit",
+    "cross_validate",
+    "fit_baseline",
+    "fit_history",
+    "fit_model",
+    "validate_on_later",
+]

@@ -1,0 +1,98 @@
+"""What a fit must say about itself: that it is unstable, has not converged, or is not identified."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...models.conversations import Conversations
+from ...models.errors import EbbtideError
+from ...models.jit import Floats
+from ...models.layout import LEVEL, TIME
+from ...models.likelihood_sweep import BETA
+from ...models.model import DIRECTIONS, Form, spectral_radius
+from .em import HIGHEST, LOWEST, Ascent, Point
+from .estimates import covariance_of
+
+_PARTIES = ("customer", "agent")
+_NEARLY_UNSTABLE = 0.99
+_WIDEST_LOG_ERROR = 1.0
+_CUT_SHORT = (
+    "The data may cover too little time for conversations to end. Or they may be closed as soon as they "
+    "are over, and not by a timer: then fit with --natural-ends"
+)
+
+
+class UnstableFitError(EbbtideError):
+    """The likelihood is highest where conversations never end, so there is no model to give."""
+
+
+def radius_of(points: Sequence[Point]) -> float:
+    return spectral_radius(_ratios(points))
+
+
+def require_stable(form: Form, points: Sequence[Point]) -> None:
+    if (radius := radius_of(points)) >= 1 - 1e-9:
+        ratios = ", ".join(
+            f"{name} {ratio:.3g}" for name, ratio in zip(DIRECTIONS, _ratios(points), strict=True)
+        )
+        raise UnstableFitError(
+            f"the {form} fit is unstable, so it gives no model: its ratios alpha/beta ({ratios}) have "
+            f"spectral radius {radius:.4f}, and conversations end only below 1. {_CUT_SHORT}"
+        )
+
+
+def warnings_about(conversations: Conversations, form: Form, ascents: Sequence[Ascent]) -> Iterator[str]:
+    points = [ascent.point for ascent in ascents]
+    for party, ascent in enumerate(ascents):
+        if not ascent.converged:
+            yield (
+                f"not converged: after {ascent.iterations} iterations the gradient of the "
+                f"{'' if form == 'uhp' else _PARTIES[party] + ' '}rate still promises "
+                f"{ascent.point.newton[1]:.3g} more log-likelihood"
+            )
+        for source in range(len(ascents)):
+            suffix = "" if form == "uhp" else "." + DIRECTIONS[2 * party + source]
+            yield from _about_source(ascent.point, party, source, suffix)
+    if (radius := radius_of(points)) > _NEARLY_UNSTABLE:
+        yield f"nearly unstable: at spectral radius {radius:.4f}, conversations barely end. {_CUT_SHORT}"
+    if ties := count_ties(conversations):
+        yield (
+            f"{ties:,} messages have the time of the one before, which makes the likelihood unbounded "
+            "in beta; spread the ties first"
+        )
+    if form in ("sysbhp", "clockbhp") and conversations.steps[:, LEVEL].max() == 1:
+        yield (
+            "the concurrency is 1 throughout, so the agent's rates include whatever multitasking there was. "
+            "If live agents hold several conversations, give the assignments or use bhp"
+        )
+
+
+def count_ties(conversations: Conversations) -> int:
+    times = conversations.rows[:, TIME]
+    tied = times[1:] == times[:-1]
+    tied[conversations.starts[1:-1] - 1] = False
+    return int(np.count_nonzero(tied))
+
+
+def _ratios(points: Sequence[Point]) -> Floats:
+    ratios = np.concatenate([point.parameters[:, :BETA].sum(axis=1) for point in points])
+    return ratios if len(points) == 2 else np.full(4, ratios[0] / 2)
+
+
+def _about_source(point: Point, party: int, source: int, suffix: str) -> Iterator[str]:
+    beta = point.parameters[source, BETA]
+    log_error = np.sqrt(covariance_of(point)[3 * source + BETA, 3 * source + BETA])
+    both = f"alpha{suffix} and beta{suffix} are"
+    if not point.exposure[source].any():
+        yield f"{both} not identified: no {_PARTIES[source]} message had time to get a response"
+    elif not point.alive[source]:
+        yield (
+            f"alpha{suffix} is on the boundary at 0, so beta{suffix} is not identified: "
+            f"no {_PARTIES[party]} message is a response to the {_PARTIES[source]}"
+        )
+    elif not LOWEST[BETA] < beta < HIGHEST[BETA]:
+        yield f"{both} not identified: beta ran to its limit of {beta:.3g} an hour"
+    elif log_error == 0:
+        yield f"{both} not identified: the likelihood is flat along some mix of the parameters"
+    elif log_error > _WIDEST_LOG_ERROR:
+        yield f"{both} barely identified: beta's standard error is {log_error:.2g} times its value"

@@ -1,0 +1,96 @@
+"""A fit, its validation and its baselines as text for a terminal."""
+
+import numpy as np
+
+from ...models.forecast import mean_conversation_length
+from ...models.model import DIRECTIONS, HOUR, spectral_radius
+from .baselines import Baseline
+from .estimates import Errors
+from .fit import Fit
+from .validation import Fold, per_message
+
+_MEANINGS = {
+    "": "any message",
+    ".cc": "cc  customer follows up",
+    ".ca": "ca  customer answers agent",
+    ".ac": "ac  agent answers customer",
+    ".aa": "aa  agent follows up",
+}
+_HEADINGS = {"alpha": "alpha /h", "beta": "beta /h", "ratio": "responses", "word_share": "word share"}
+_ON_THE_BOUNDARY = 1e-9
+
+
+def describe_fit(fit: Fit, conversations: int, messages: int) -> str:
+    state = "converged" if fit.converged else "NOT CONVERGED"
+    return "\n".join(
+        [
+            f"{fit.model.form} on {messages:,} messages in {conversations:,} conversations: {state}",
+            "",
+            describe_estimates(fit, fit.standard_errors),
+            "",
+            "± is a standard error, from the observed information.",
+            f"Log-likelihood {fit.log_likelihood:,.2f} ({fit.log_likelihood / messages:.4f} a message).",
+            f"Stable, with spectral radius {spectral_radius(fit.model.ratios):.4f}. Left open, a "
+            f"conversation would average {mean_conversation_length(fit.model):.2f} messages "
+            f"({messages / conversations:.2f} seen).",
+        ]
+    )
+
+
+def describe_estimates(fit: Fit, errors: Errors) -> str:
+    """A row per direction. The delay is the mean wait for a response when the agent has one conversation."""
+    suffixes = [""] if fit.model.form == "uhp" else [f".{direction}" for direction in DIRECTIONS]
+    names = [name for name in _HEADINGS if any(name + suffix in fit.estimates for suffix in suffixes)]
+    rows = [["", *(_HEADINGS[name] for name in names), "delay"]]
+    for suffix in suffixes:
+        cells = [_cell(fit.estimates.get(name + suffix), errors.get(name + suffix)) for name in names]
+        known = errors["beta" + suffix] is not None
+        delay = _duration(HOUR / fit.estimates["beta" + suffix]) if known else "-"
+        rows.append([_MEANINGS[suffix], *cells, delay])
+    return _table(rows)
+
+
+def describe_validation(title: str, folds: list[Fold]) -> str:
+    scores = ", ".join(f"{form} {score:.4f}" for form, score in per_message(folds).items())
+    lines = [f"{title}, log-likelihood a message (higher is better): {scores}."]
+    if len(folds) > 1:
+        rows = [["across folds", "lowest", "highest"]]
+        for name in (name for name in folds[0].fit.estimates if name.startswith(("alpha", "beta"))):
+            values = [fold.fit.estimates[name] for fold in folds]
+            rows.append([name, _number(min(values)), _number(max(values))])
+        lines.append(_table(rows))
+    if unsettled := sum(not fold.fit.converged for fold in folds):
+        lines.append(f"{unsettled} of these {len(folds)} fits did NOT converge.")
+    return "\n".join(lines)
+
+
+def describe_baseline(baseline: Baseline, log_likelihood: float) -> str:
+    count = f"ends after each message with chance {baseline.probability:.4g}"
+    if baseline.form == "sed":
+        count = f"negative binomial gaps (size {baseline.size:.4g}, probability {baseline.probability:.4g})"
+    means = ", ".join(_duration(hours * HOUR) for hours in baseline.mean_gap_hours)
+    return f"{baseline.form}: log-likelihood {log_likelihood:,.2f}; {count}; mean gap {means}."
+
+
+def _cell(value: float | None, error: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{_number(value)} ± " + ("?" if error is None else _number(error, 2))
+
+
+def _number(value: float, digits: int = 4) -> str:
+    if value < _ON_THE_BOUNDARY:
+        return "0"
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{_number(seconds / size, 3)} {unit}"
+    return f"{_number(seconds, 3)} s"
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
