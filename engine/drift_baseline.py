@@ -1,10 +1,12 @@
 """The misfit that a model had on its training data, from which the drift alarm measures change."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from scipy.special import chdtri
 
 from ..models.conversations import Conversations
 from ..models.errors import EbbtideError, explain
@@ -12,23 +14,28 @@ from ..models.jit import Floats, Ints
 from ..models.layout import SENDER, TIME
 from ..models.model import Model
 from ..models.residuals import conversations_in, tally_of
-from ..models.residuals_summary import STATISTICS, misfit_of
+from ..models.residuals_summary import STATISTICS, Misfit, misfit_of
 
 MOST_MESSAGES = 128
 """The engine hands a conversation to the monitor when it reaches this length."""
 
 _STRETCH_CONVERSATIONS = 500
 _MOST_STRETCHES = 40
-_MOST_PREMATURE = 0.15
+_WANDER_DEVIATIONS = 2.0
+_UNKNOWN_WANDER = 0.05
+_PREMATURE_SHARES = (0.03, 0.15)
+
+_Logarithm = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 class Band(BaseModel):
-    """Where a statistic lay, and the standard error of that."""
+    """Where a statistic lay: `low` to `high` as watched, and `run_out` as if nothing had been closed."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    low: float
-    high: float
+    low: _Logarithm
+    high: _Logarithm
+    run_out: _Logarithm
     error: float = Field(ge=0, le=1e6)
 
 
@@ -48,16 +55,14 @@ class Baseline(BaseModel):
         return self
 
     @classmethod
-    def of(cls, conversations: int, low: Floats, high: Floats, error: Floats) -> Self:
-        values = np.column_stack((low, high, error)).round(5).tolist()
-        bands = [Band(low=low, high=high, error=error) for low, high, error in values]
+    def of(cls, conversations: int, misfit: Misfit, low: Floats, high: Floats) -> Self:
+        values = np.column_stack((low, high, misfit.run_out, misfit.error)).round(5).tolist()
+        bands = [Band(**dict(zip(Band.model_fields, row, strict=True))) for row in values]
         return cls(conversations=conversations, bands=dict(zip(STATISTICS, bands, strict=True)))
 
     def arrays(self) -> Floats:
-        """Rows of lows, highs and errors, a column per statistic."""
-        return np.array(
-            [[band.low, band.high, band.error] for band in map(self.bands.__getitem__, STATISTICS)]
-        ).T
+        """A row per field of `Band`, a column per statistic."""
+        return np.array([list(vars(self.bands[name]).values()) for name in STATISTICS]).T
 
 
 def baseline_of(model: Model) -> Baseline | None:
@@ -78,12 +83,22 @@ def with_baseline(model: Model, training: Conversations) -> Model:
     live = _as_the_engine_sees(training)
     stretches = [tally_of(model, live.take(part)) for part in _stretches(live)]
     whole = np.sum(stretches, axis=0)
-    misfit, cut_short = misfit_of(whole), misfit_of(tally_of(model, _closed_by_timeout(live)))
-    wander = 2 * _spread_beyond_chance(stretches)
-    low = np.minimum(misfit.run_out, cut_short.run_out) - wander
-    high = np.maximum(misfit.run_out, cut_short.run_out) + wander
-    baseline = Baseline.of(conversations_in(whole), low, high, misfit.error)
+    misfit = misfit_of(whole)
+    cut_short = [misfit_of(tally_of(model, closed)).watched for closed in _closed_by_timeouts(live)]
+    values, wander = (
+        np.array([misfit.watched, *cut_short]),
+        _WANDER_DEVIATIONS * _spread_beyond_chance(stretches),
+    )
+    low, high = values.min(axis=0) - wander, values.max(axis=0) + wander
+    baseline = Baseline.of(conversations_in(whole), misfit, low, high)
     return model.with_fields(drift_baseline=baseline.model_dump())
+
+
+def learned_baseline(window: Floats) -> Baseline:
+    """A baseline from one live window. How much the misfit wanders is unknown, so the band is generous."""
+    misfit = misfit_of(window)
+    wander = _UNKNOWN_WANDER + _WANDER_DEVIATIONS * misfit.error
+    return Baseline.of(conversations_in(window), misfit, misfit.watched - wander, misfit.watched + wander)
 
 
 def _as_the_engine_sees(conversations: Conversations) -> Conversations:
@@ -105,17 +120,22 @@ def _stretches(conversations: Conversations) -> list[Ints]:
 def _spread_beyond_chance(stretches: list[Floats]) -> Floats:
     if len(stretches) < 2:
         return np.zeros(len(STATISTICS))
-    _, values, errors = np.array([misfit_of(tally) for tally in stretches]).transpose(1, 0, 2)
-    spread: Floats = np.sqrt(np.maximum(values.var(axis=0, ddof=1) - (errors**2).mean(axis=0), 0))
+    values, _, errors = np.array([misfit_of(tally) for tally in stretches]).transpose(1, 0, 2)
+    freedom = len(stretches) - 1
+    by_chance = (errors**2).mean(axis=0) * chdtri(freedom, 0.01) / freedom
+    spread: Floats = np.sqrt(np.maximum(values.var(axis=0, ddof=1) - by_chance, 0))
     return spread
 
 
-def _closed_by_timeout(conversations: Conversations) -> Conversations:
-    if not len(conversations):
-        return conversations
+def _closed_by_timeouts(conversations: Conversations) -> Iterator[Conversations]:
+    """The same conversations under timeouts that cut short a few of them, and many."""
+    if not (conversations.lengths > 1).any():
+        return
     times, firsts = conversations.rows[:, TIME], conversations.starts[:-1]
     gaps = np.diff(times, append=times[-1])
     gaps[conversations.starts[1:] - 1] = 0
-    timeout = np.quantile(np.maximum.reduceat(gaps, firsts), 1 - _MOST_PREMATURE)
-    closes = np.minimum.reduceat(np.where(gaps > timeout, times + timeout, np.inf), firsts)
-    return replace(conversations, observed_until=np.minimum(conversations.observed_until, closes))
+    longest = np.maximum.reduceat(gaps, firsts)[conversations.lengths > 1]
+    gaps[conversations.starts[1:] - 1] = np.inf
+    for timeout in np.quantile(longest, 1 - np.array(_PREMATURE_SHARES)):
+        closes = np.minimum.reduceat(np.where(gaps > timeout, times + timeout, np.inf), firsts)
+        yield replace(conversations, observed_until=np.minimum(conversations.observed_until, closes))

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .conversations import Conversations
-from .intensity import Masses, masses_at, seconds_to_fall, slowdown_at, step_at
+from .intensity import Masses, jump, seconds_to_fall, slowdown_at, step_at
 from .jit import Floats, Ints, kernel
-from .layout import AGEING, FIXED, RATIO, REREAD, SENDER, SENTIMENT, TIME, WORDS
+from .layout import AGEING, CUSTOMER, DECAY, FIXED, RATIO, REREAD, SENDER, SENTIMENT, TIME, WORDS
 from .model import Model
 from .simulation import age, excite
 
@@ -23,14 +23,16 @@ DIAL_BINS = 10
 # A tally. AGES and DIAL hold observed counts, then expected ones; AGES has the customer's before the agent's.
 AGES = 0
 DIAL = AGES + 4 * AGE_BINS
-# A gap is also split by how much of a sender's mass it has spent: a share u weighs 1 - u as early and u as
-# late. That makes four phases: customer early, customer late, agent early, agent late.
-WATCHED = DIAL + 2 * DIAL_BINS  # expected per phase, over the time watched
-MOMENTS = WATCHED + 4  # the upper triangle of the sum of x xᵀ over conversations
-# x is 1, the observed per phase, and the expected per phase had the last gap been watched for ever.
+# Excitement that has faded to a share f of its jump counts f as early and 1 - f as late; `fresh` below is
+# the masses weighted by f. That makes four phases: customer early, customer late, agent early, agent late.
+UNWATCHED = DIAL + 2 * DIAL_BINS  # expected per phase after watching ended, had no message come
+LIVED = UNWATCHED + 4  # the sum of messages times duration
+MOMENTS = LIVED + 1  # the upper triangle of the sum of x xᵀ over conversations
+# x is 1, the observed per phase, and the expected per phase.
 MOMENT_SIDE = 9
 TALLY_SIZE = MOMENTS + MOMENT_SIDE * (MOMENT_SIDE + 1) // 2
 
+_FORGOTTEN = 50.0  # decay times after which a message adds nothing to a float
 _ROUND_SECONDS = np.array(
     [0.1, 0.3, 1, 3, 10, 30, 60, 180, 600, 1800, 3600, *(3600 * np.array([3, 8, 24, 72, 168, 720, 2160]))]
 )
@@ -53,48 +55,76 @@ def age_edges(model: Model) -> Floats:
 
 
 @kernel
-def _watch_gap(
-    packed: Floats, edges: Floats, past: Floats, path: Floats, masses: Masses, end: float, tally: Floats
-) -> tuple[Masses, float, float, int]:
-    """Add the exposure from the last row of `past` to `end`.
+def _of_party(masses: Masses, party: int) -> float:
+    return masses[2 * party] + masses[2 * party + 1]
 
-    Returns the masses then, the messages expected of each party, and the age bin that the gap ended in.
-    """
+
+@kernel
+def _watch_gap(
+    packed: Floats,
+    edges: Floats,
+    past: Floats,
+    path: Floats,
+    masses: Masses,
+    fresh: Masses,
+    end: float,
+    phases: Floats,
+    tally: Floats,
+) -> tuple[Masses, Masses, int]:
+    """Add the exposure from the last row of `past` to `end`. Returns the state then, and its age bin."""
     start = now = past[-1, TIME]
-    step, age_bin, customer, agent = step_at(path, now), 0, 0.0, 0.0
+    step, age_bin = step_at(path, now), 0
     while True:
         slowdown = slowdown_at(packed, path, now)
         change = path[step + 1, TIME] if packed[AGEING] != FIXED and step + 1 < len(path) else math.inf
         edge = start + edges[age_bin + 1]
         until = min(end, edge, change)
         left = age(packed, masses, slowdown, until - now)
-        by_customer = masses[0] - left[0] + masses[1] - left[1]
-        by_agent = masses[2] - left[2] + masses[3] - left[3]
-        tally[AGES + 2 * AGE_BINS + age_bin] += by_customer
-        tally[AGES + 3 * AGE_BINS + age_bin] += by_agent
-        masses, now, customer, agent = left, until, customer + by_customer, agent + by_agent
+        fresh_left = age(packed, fresh, slowdown, 2 * (until - now))
+        for party in range(2):
+            spent = _of_party(masses, party) - _of_party(left, party)
+            early = (_of_party(fresh, party) - _of_party(fresh_left, party)) / 2
+            tally[AGES + (2 + party) * AGE_BINS + age_bin] += spent
+            phases[2 * party] += early
+            phases[2 * party + 1] += spent - early
+        masses, fresh, now = left, fresh_left, until
         if now == change and change < math.inf:
             step = step_at(path, now)
             if packed[AGEING] == REREAD:
-                masses = masses_at(packed, past, np.empty(0), path, now)
+                masses, fresh = _reread(packed, past, masses, fresh, slowdown_at(packed, path, now), now)
         if not now < end:
-            return masses, customer, agent, age_bin
+            return masses, fresh, age_bin
         if now == edge:
             age_bin += 1
 
 
 @kernel
-def _spent_share(spent: float, mass: float) -> float:
-    return spent / mass if spent < mass else 1.0
+def _reread(
+    packed: Floats, past: Floats, masses: Masses, fresh: Masses, slowdown: float, now: float
+) -> tuple[Masses, Masses]:
+    """SysBHP's agent-side state at a new K."""
+    ac = aa = fresh_ac = fresh_aa = 0.0
+    slowest = min(packed[DECAY + 2], packed[DECAY + 3])
+    for i in range(len(past) - 1, -1, -1):
+        sender, elapsed = int(past[i, SENDER]), (now - past[i, TIME]) / slowdown
+        if slowest * elapsed > _FORGOTTEN:
+            break
+        fade = math.exp(-packed[DECAY + 2 + sender] * elapsed)
+        mass = jump(packed, 2 + sender, past[i, WORDS], past[i, SENTIMENT]) * fade
+        if sender == CUSTOMER:
+            ac, fresh_ac = ac + mass, fresh_ac + mass * fade
+        else:
+            aa, fresh_aa = aa + mass, fresh_aa + mass * fade
+    return (masses[0], masses[1], ac, aa), (fresh[0], fresh[1], fresh_ac, fresh_aa)
 
 
 @kernel
-def _add_phases(into: Floats, at: int, spent: float, mass: float) -> None:
-    """Split an exposure into early and late. A rise in K can spend more than the mass the gap began with."""
-    share = _spent_share(spent, mass)
-    early = mass * share * (1 - share / 2)
-    into[at] += early
-    into[at + 1] += spent - early
+def _early_share(packed: Floats, masses: Masses, fresh: Masses, sender: int) -> float:
+    rate = early = 0.0
+    for direction in range(2 * sender, 2 * sender + 2):
+        rate += masses[direction] * packed[DECAY + direction]
+        early += fresh[direction] * packed[DECAY + direction]
+    return early / rate if rate > 0 else 0.0
 
 
 @kernel
@@ -115,28 +145,29 @@ def add_conversation(
 ) -> None:
     """Add one conversation to `tally`. Its first message is given, and none after `observed_until` counts."""
     x, unit = np.zeros(MOMENT_SIDE), dial_unit(packed)
-    masses, compensator = (0.0, 0.0, 0.0, 0.0), 0.0
+    watched = x[5:]
+    masses = fresh = (0.0, 0.0, 0.0, 0.0)
     for i in range(len(rows)):
-        masses = excite(packed, masses, int(rows[i, SENDER]), rows[i, WORDS], rows[i, SENTIMENT])
+        sender, words, sentiment = int(rows[i, SENDER]), rows[i, WORDS], rows[i, SENTIMENT]
+        if i > 0:
+            early = _early_share(packed, masses, fresh, sender)
+            x[1 + 2 * sender] += early
+            x[2 + 2 * sender] += 1 - early
+            tally[DIAL + _dial_bin(watched.sum() / unit)] += 1
+        masses = excite(packed, masses, sender, words, sentiment)
+        fresh = excite(packed, fresh, sender, words, sentiment)
         answered = i + 1 < len(rows) and rows[i + 1, TIME] <= observed_until
         end = rows[i + 1, TIME] if answered else max(observed_until, rows[i, TIME])
-        began = masses[0] + masses[1], masses[2] + masses[3]
-        masses, customer, agent, age_bin = _watch_gap(packed, edges, rows[: i + 1], path, masses, end, tally)
-        spent = customer, agent
-        compensator += customer + agent
-        for party in range(2):
-            unwatched = 0.0 if answered else masses[2 * party] + masses[2 * party + 1]
-            _add_phases(tally, WATCHED + 2 * party, spent[party], began[party])
-            _add_phases(x, 5 + 2 * party, spent[party] + unwatched, began[party])
+        past = rows[: i + 1]
+        masses, fresh, age_bin = _watch_gap(packed, edges, past, path, masses, fresh, end, watched, tally)
         if not answered:
             break
-        sender = int(rows[i + 1, SENDER])
-        share = _spent_share(spent[sender], began[sender])
-        x[1 + 2 * sender] += 1 - share
-        x[2 + 2 * sender] += share
-        tally[AGES + sender * AGE_BINS + age_bin] += 1
-        tally[DIAL + _dial_bin(compensator / unit)] += 1
-    _add_dial_exposure(tally, compensator / unit, unit)
+        tally[AGES + int(rows[i + 1, SENDER]) * AGE_BINS + age_bin] += 1
+    _add_dial_exposure(tally, watched.sum() / unit, unit)
+    for party in range(2):
+        tally[UNWATCHED + 2 * party] += _of_party(fresh, party) / 2
+        tally[UNWATCHED + 2 * party + 1] += _of_party(masses, party) - _of_party(fresh, party) / 2
+    tally[LIVED] += len(rows) * (rows[-1, TIME] - rows[0, TIME])
     x[0] = 1
     _add_moments(tally, x)
 
@@ -194,7 +225,12 @@ def by_age(tally: Floats) -> Counts:
 
 
 def by_dial_fraction(tally: Floats) -> Counts:
-    return Counts(*tally[DIAL:WATCHED].reshape(2, DIAL_BINS))
+    return Counts(*tally[DIAL:UNWATCHED].reshape(2, DIAL_BINS))
+
+
+def seconds_lived(tally: Floats) -> float:
+    """The mean duration of the conversation that a message belongs to."""
+    return float(tally[LIVED] / max(tally[MOMENTS : MOMENTS + 5].sum(), 1))
 
 
 def conversations_in(tally: Floats) -> int:

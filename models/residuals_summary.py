@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, pdtrik
 
 from .jit import Floats
-from .residuals import DIAL_BINS, MOMENT_SIDE, MOMENTS, WATCHED, Counts, by_age, by_dial_fraction
+from .residuals import DIAL_BINS, LIVED, MOMENT_SIDE, MOMENTS, UNWATCHED, Counts, by_age, by_dial_fraction
 
 SENDERS = ("customer", "agent")
 
@@ -20,6 +20,7 @@ _CONTRASTS = {
     "agent_volume": ([0, 0, 1, 1], [0, 0, 0, 0]),
 }
 STATISTICS = tuple(_CONTRASTS)
+IS_VOLUME = np.array([name.endswith("volume") for name in STATISTICS])
 _OVER, _UNDER = (np.array(side, dtype=np.float64) for side in zip(*_CONTRASTS.values(), strict=True))
 _PRIOR_MESSAGES = 2.0  # added to both sides of a ratio, so that an empty phase has one
 _TRIANGLE = np.triu_indices(MOMENT_SIDE)
@@ -42,10 +43,11 @@ def misfit_of(tally: Floats) -> Misfit:
     moments[_TRIANGLE] = moments.T[_TRIANGLE] = tally[MOMENTS:]
     observed, expected = moments[0, 1:5], moments[0, 5:]
     seen, seen_slope = _contrast(observed)
-    run_out, expected_slope = _contrast(expected)
+    due, expected_slope = _contrast(expected)
     slope = np.hstack((seen_slope, -expected_slope))
     variance = ((slope @ moments[1:, 1:]) * slope).sum(axis=1) + (seen_slope**2).sum(axis=1)
-    return Misfit(seen - _contrast(tally[WATCHED:MOMENTS])[0], seen - run_out, np.sqrt(np.abs(variance)))
+    run_out, _ = _contrast(expected + tally[UNWATCHED:LIVED])
+    return Misfit(seen - due, seen - run_out, np.sqrt(np.abs(variance)))
 
 
 def _contrast(phases: Floats) -> tuple[Floats, Floats]:
@@ -69,6 +71,12 @@ def p_value(counts: Counts) -> float | None:
     statistic = ((observed - expected)[full] ** 2 / expected[full]).sum()
     statistic += (observed - expected)[~full].sum() ** 2 / max(expected[~full].sum(), _FEWEST_EXPECTED)
     return float(chdtrc(full.sum() + (not full.all()), statistic))
+
+
+def misplaced_share(counts: Counts) -> float:
+    """The share of messages that would have to change cell, or come or go, for the counts to agree."""
+    total = counts.observed.sum() + counts.expected.sum()
+    return float(np.abs(counts.observed - counts.expected).sum() / max(total, 1))
 
 
 def tables_of(tally: Floats, edges: Floats) -> dict[str, Any]:
