@@ -1,0 +1,112 @@
+"""`ebbtide plan`: the static planning problems, from given rates or from a log."""
+
+import argparse
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from ..models.errors import EbbtideError
+from ..models.jit import Floats
+from ..models.model import load_model
+from ..models.planning import Problem, two_type_plans, whole
+from ..offline.centre.plan_text import spread_text, staffing_text, two_types_text
+from ..offline.centre.rates import MIN_CLOSES, estimate_rates
+from ..offline.centre.setup import largest_pool
+from ..offline.fitting import FORMS, fit_history
+from ..offline.history import history_of
+from .inputs import add_inputs, has_inputs, log_from
+
+_GIVEN = ("service_rates", "c0", "c1", "success", "riskier")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Example: ebbtide plan --rate 25 --agents 10 --c0 1 --c1 4.5 --success .95 .94 .92 .88 .8"
+    add_inputs(parser, optional=True)
+    parser.add_argument("--rate", type=float, metavar="PER_HOUR", help="of arrivals (default: the log's)")
+    parser.add_argument("--agents", type=float, metavar="S", help="default: the log's, or the fewest")
+    parser.add_argument("--target", type=float, metavar="P", help="find the agents for this success")
+    parser.add_argument(
+        "--model",
+        default="sysbhp",
+        metavar="M",
+        help="judges the log's closes: a form to fit, a name or a file",
+    )
+    given = parser.add_argument_group(
+        "given rates", "In place of a log. Lists have a value per level, from 1."
+    )
+    given.add_argument("--success", type=float, nargs="+", metavar="P", help="that a close is not premature")
+    given.add_argument(
+        "--service-rates", type=float, nargs="+", metavar="PER_HOUR", help="closes per agent and hour"
+    )
+    given.add_argument("--c0", type=float, metavar="PER_HOUR", help="or let them be min(level * c0, c1)")
+    given.add_argument("--c1", type=float, metavar="PER_HOUR", help="default: no limit")
+    given.add_argument(
+        "--riskier",
+        type=float,
+        nargs="+",
+        metavar="P",
+        help="a second type's success; --success is the safer's",
+    )
+    given.add_argument(
+        "--safer-share", type=float, default=0.5, metavar="P", help="of conversations (default: 0.5)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.target is not None and not 0 <= args.target <= 1:
+        raise EbbtideError(f"--target must lie between 0 and 1 (got {args.target})")
+    print("\n\n".join(_from_log(args) if has_inputs(args) else _from_flags(args)))
+
+
+def _from_flags(args: argparse.Namespace) -> list[str]:
+    if args.rate is None or not args.success or (args.service_rates is None) == (args.c0 is None):
+        raise EbbtideError("give MESSAGES, or --rate, --success and one of --service-rates and --c0")
+    success = np.array(args.success)
+    problem = Problem(args.rate, 1, np.arange(1, len(success) + 1), _service_rates(args), success)
+    problem = replace(problem, agents=whole(problem.fewest_agents) if args.agents is None else args.agents)
+    if not args.riskier:
+        return [spread_text(problem), staffing_text(problem, args.target)]
+    riskier = np.array(args.riskier)
+    plans = two_type_plans(problem, success, riskier, args.safer_share)
+    problem = replace(problem, success=riskier + args.safer_share * (success - riskier))
+    return [spread_text(problem), staffing_text(problem, args.target), two_types_text(problem, plans)]
+
+
+def _service_rates(args: argparse.Namespace) -> Floats:
+    if args.service_rates:
+        return np.array(args.service_rates)
+    linear = args.c0 * np.arange(1.0, len(args.success) + 1)
+    return np.minimum(linear, np.inf if args.c1 is None else args.c1)
+
+
+def _from_log(args: argparse.Namespace) -> list[str]:
+    if given := [name for name in _GIVEN if getattr(args, name) is not None]:
+        raise EbbtideError(
+            f"--{given[0].replace('_', '-')} gives a rate that MESSAGES would; use one of them"
+        )
+    model = None if args.model in FORMS else load_model(args.model)
+    history, notes = largest_pool(history_of(log_from(args)))
+    rates = estimate_rates(history, model or fit_history(history, args.model).model)
+    if not history.closed.any():
+        notes.append(
+            f"The log has no closes; a timeout of {history.release_seconds:.0f} s stands in for them."
+        )
+    notes.append(
+        f"Levels with fewer than {MIN_CLOSES} closes are left out; {rates.closes.sum():,} closes remain."
+    )
+    rate = rates.arrivals_per_hour if args.rate is None else args.rate
+    problem = Problem(rate, 1, rates.levels, rates.throughput, rates.success)
+    agents = args.agents
+    if agents is None:
+        agents = whole(max(rates.busy_agents, problem.fewest_agents))
+        notes.append(
+            f"On average {rates.busy_agents:.3g} agents held a conversation; --agents sets the number."
+        )
+    problem = replace(problem, agents=agents)
+    print(*(f"note: {note}" for note in notes), sep="\n", file=sys.stderr)
+    return [
+        spread_text(problem, rates.success_error),
+        staffing_text(problem, args.target),
+        two_types_text(problem, two_type_plans(problem, rates.safer, rates.riskier)),
+    ]

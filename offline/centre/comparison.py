@@ -1,0 +1,68 @@
+"""Would routing by scores help this centre? One comparison, with everything chosen from the log."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.routing_policies import Policy
+from ...models.model import Model
+from ..history import History
+from .closing import Closing
+from .estimates import Estimate, is_clear
+from .experiment import Grid, Row, run_grid
+from .setup import OUTER_WAIT_SHARE, agents_needed, largest_pool, set_up
+from .simulation import Staffing
+
+_MAX_CONVERSATIONS = 20_000
+
+
+@dataclass(frozen=True)
+class Comparison:
+    agents: int
+    capacity: int
+    closing: Closing
+    conversations: int
+    rows: list[Row]
+    """One per policy, lightest load first: the others' `changes` are relative to it."""
+    notes: list[str]
+
+    def row(self, policy: Policy) -> Row:
+        return next(row for row in self.rows if row.case.policy == policy)
+
+    @property
+    def verdict(self) -> str:
+        """One sentence on the two policies that use scores."""
+        ll_hp, workload = (_effect(self.row(policy)) for policy in (Policy.LL_HP, Policy.WORKLOAD))
+        return (
+            f"With {self.agents} agents of capacity {self.capacity}, against lightest load, LL+HP gives "
+            f"{ll_hp}; ranking on predicted workload alone gives {workload}."
+        )
+
+
+def quick_comparison(history: History, model: Model, seed: int = 0) -> Comparison:
+    """Every policy on the latest 20,000 conversations, which `model` should not have been fitted on.
+
+    Raises `EbbtideError` if there are too few conversations, or no agent messages.
+    """
+    history, notes = largest_pool(history)
+    model = model.with_fields(name=model.name or model.form)
+    if len(history) > _MAX_CONVERSATIONS:
+        history = history.take(np.arange(len(history) - _MAX_CONVERSATIONS, len(history)))
+        notes.append(f"Only the latest {_MAX_CONVERSATIONS:,} conversations are simulated.")
+    setup = set_up(history, seed=seed)
+    agents = agents_needed(setup.workload, setup.capacity, setup.closing, model)
+    staffed = f"{agents} agents are the fewest with whom at most {OUTER_WAIT_SHARE:.0%} of customers queue."
+    rows = run_grid(setup.workload, Grid([Staffing(agents, setup.capacity)], [setup.closing], [model]), seed)
+    return Comparison(
+        agents, setup.capacity, setup.closing, len(setup.workload), rows, [*notes, *setup.notes, staffed]
+    )
+
+
+def _effect(row: Row) -> str:
+    return " and ".join(_in_words(row.changes[f"{wait}_wait"], f"{wait} wait") for wait in ("inner", "outer"))
+
+
+def _in_words(change: Estimate, what: str) -> str:
+    if not is_clear(change):
+        return f"no clear change in {what}"
+    return f"{abs(change.value):.1%} {'less' if change.value < 0 else 'more'} {what}"

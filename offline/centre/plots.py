@@ -1,0 +1,99 @@
+"""A grid's results as figures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .comparison import Comparison
+from .estimates import Estimate
+from .experiment import Row, by_conditions
+from .tables import variant
+
+MAX_PLOTTED = 240
+
+_CHANGES = {"inner_wait": "Mean inner wait", "outer_wait": "Mean outer wait", "p_outer_wait": "P(outer wait)"}
+_LEVELS = {
+    "inner_wait": "Mean inner wait (s)",
+    "outer_wait": "Mean outer wait (s)",
+    "p_outer_wait": "P(outer wait)",
+    "premature": "Premature closes",
+}
+_COLOURS = ("#555555", "#999999", "#e69f00", "#0072b2", "#009e73")  # by policy
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    return changes_figure(comparison.rows)
+
+
+def changes_figure(rows: Sequence[Row]) -> Figure:
+    """Each policy's change from its baseline, with 95% intervals."""
+    figure, panels, places = _frame([row for row in rows if row.changes], list(_CHANGES.values()))
+    for axes, name in zip(panels, _CHANGES, strict=True):
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.xaxis.set_major_formatter(_percent)
+        for place, row in places:
+            _mark(axes, place, row, row.changes[name])
+        left, right = axes.get_xlim()
+        axes.set_xlim(min(left, -0.01), min(max(right, 0.01), max(2.0, -left)))
+    figure.supxlabel(
+        f"Change against {rows[0].case.policy.label}, with 95% intervals; left is better", size=10
+    )
+    return figure
+
+
+def levels_figure(rows: Sequence[Row]) -> Figure:
+    """The measures themselves, to compare staffings and closure rules."""
+    figure, panels, places = _frame(rows, list(_LEVELS.values()))
+    for axes, name in zip(panels, _LEVELS, strict=True):
+        for place, row in places:
+            _mark(axes, place, row, row.measures[name])
+        axes.set_xlim(0, max(axes.get_xlim()[1], 0.01))
+    for axes in panels[2:]:
+        axes.xaxis.set_major_formatter(_percent)
+    figure.supxlabel("Lines are 95% intervals", size=10)
+    return figure
+
+
+def _frame(rows: Sequence[Row], titles: list[str]) -> tuple[Figure, list[Axes], list[tuple[int, Row]]]:
+    """Panels side by side, with a line for each row under a heading for its conditions."""
+    labels: list[str] = []
+    places, headings = [], []
+    for conditions, group in by_conditions(rows[:MAX_PLOTTED]).items():
+        headings.append(len(labels))
+        labels.append(conditions)
+        places += list(enumerate(group, len(labels)))
+        labels += [variant(row.case) for row in group]
+    figure = Figure(figsize=(3.5 + 2.2 * len(titles), 1.2 + 0.24 * len(labels)), layout="constrained")
+    panels = list(figure.subplots(1, len(titles), sharey=True))
+    panels[0].set_yticks(range(len(labels)), labels, size=9, parse_math=False)
+    panels[0].set_ylim(max(len(labels), 1) - 0.4, -0.6)
+    for place in headings:
+        panels[0].get_yticklabels()[place].set_fontweight("bold")
+    for axes, title in zip(panels, titles, strict=True):
+        _style(axes, title, headings)
+    return figure, panels, places
+
+
+def _style(axes: Axes, title: str, headings: list[int]) -> None:
+    axes.set_title(title, size=10)
+    axes.grid(axis="x", color="#e5e5e5")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="x", labelsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    for place in headings[1:]:
+        axes.axhline(place - 0.5, color="#cccccc", linewidth=0.6)
+
+
+def _percent(share: float, _: int) -> str:
+    return f"{round(100 * share, 6):g}%"
+
+
+def _mark(axes: Axes, place: int, row: Row, estimate: Estimate) -> None:
+    colour = _COLOURS[row.case.policy]
+    axes.plot([estimate.low, estimate.high], np.full(2, place), color=colour, linewidth=1.5)
+    axes.plot(estimate.value, place, "o", color=colour, markersize=5)

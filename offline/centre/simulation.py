@@ -1,0 +1,97 @@
+"""One run of the centre: a workload under one staffing, closure rule and routing policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.routing_policies import CAPACITY, COLUMNS, LAST_ASSIGNED, NOBODY, Policy
+from ...engine.routing_records import Horizon
+from ...models.errors import EbbtideError
+from ...models.forecast import HORIZONS, messages_per_mass
+from ...models.jit import Floats
+from ...models.layout import AGENT, SENDER
+from ...models.model import Model
+from . import loop
+from .agenda import new_agendas
+from .closing import Closing
+from .workload import Workload
+
+MAX_AGENTS = 20_000
+MAX_CAPACITY = 200
+
+
+@dataclass(frozen=True)
+class Staffing:
+    agents: int
+    capacity: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.agents <= MAX_AGENTS:
+            raise EbbtideError(f"the number of agents must be from 1 to {MAX_AGENTS:,} (got {self.agents})")
+        if not 1 <= self.capacity <= MAX_CAPACITY:
+            raise EbbtideError(f"the capacity must be from 1 to {MAX_CAPACITY} (got {self.capacity})")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Totals per conversation, in order of arrival. Waits are in seconds."""
+
+    outer_wait: Floats
+    turns: Floats
+    inner_wait: Floats
+    inner_squares: Floats
+    closes: Floats
+    """All but the last are premature."""
+
+
+def simulate(
+    workload: Workload,
+    staffing: Staffing,
+    closing: Closing,
+    model: Model,
+    policy: Policy = Policy.LIGHTEST_LOAD,
+    horizon: Horizon = "5min",
+    seed: int = 0,
+) -> Outcome:
+    """`seed` draws each conversation's tie-break, the only randomness beyond the workload."""
+    if closing.name == "recorded" and workload.close_delays is None:
+        raise EbbtideError("the closure rule 'recorded' needs `closed` events among the assignments")
+    centre = _empty_centre(workload, staffing, closing, model, seed)
+    timeout = closing.values[0] if closing.name == "timeout" else 0.0
+    rules = loop.Rules(
+        policy.value, policy.uses_forecast, closing.name == "recorded", float(timeout), len(centre.zetas)
+    )
+    loads = range(staffing.capacity + 1)
+    per_mass = np.array([messages_per_mass(model, HORIZONS[horizon], load).sum(axis=0) for load in loads])
+    loop.run(centre, rules, workload.arrivals, per_mass)
+    return Outcome(*(centre.chats[name].copy() for name in Outcome.__dataclass_fields__))
+
+
+def _empty_centre(
+    workload: Workload, staffing: Staffing, closing: Closing, model: Model, seed: int
+) -> loop.Centre:
+    agents = np.zeros((staffing.agents, COLUMNS))
+    agents[:, CAPACITY], agents[:, LAST_ASSIGNED] = staffing.capacity, -1
+    return loop.Centre(
+        chats=_chats(workload, seed),
+        rows=np.column_stack((workload.conversations.rows, workload.script)),
+        agendas=new_agendas(1 + max(len(closing.zetas), 1), len(workload)),
+        agents=agents,
+        terms=np.zeros((staffing.agents, 4, 2)),
+        seats=np.zeros((staffing.agents, staffing.capacity), np.int64),
+        packed=model.packed(),
+        zetas=np.array(closing.zetas, dtype=np.float64),
+    )
+
+
+def _chats(workload: Workload, seed: int) -> loop.Chats:
+    starts, rows = workload.conversations.starts, workload.conversations.rows
+    chats = np.zeros(len(workload), loop.CHAT)
+    chats["first"], chats["next"], chats["end"] = starts[:-1], starts[:-1], starts[1:]
+    replies = np.where(rows[:, SENDER] == AGENT, np.arange(len(rows)), -1)
+    chats["last_reply"] = np.maximum.reduceat(replies, starts[:-1])
+    chats["draw"] = np.random.default_rng([seed, 2]).random(len(workload))
+    chats["agent"] = NOBODY
+    if workload.close_delays is not None:
+        chats["close_delay"] = workload.close_delays
+    return chats

@@ -1,0 +1,96 @@
+"""A grid's results as text and as CSV."""
+
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from .estimates import MEASURES, Estimate, is_clear
+from .experiment import Case, Row, by_conditions
+
+_HEADER = ("policy", "inner s", "sd", "change", "outer s", "sd", "change", "P(outer)", "premature")
+_OVERLOADED = 0.9
+
+
+def variant(case: Case) -> str:
+    """What tells a case from the others under the same conditions."""
+    model = None if case.closing.uses_model else case.model
+    return " ".join(filter(None, (case.policy.label, model, case.horizon)))
+
+
+def as_text(rows: Sequence[Row]) -> str:
+    blocks = [
+        "\n".join([conditions, aligned([_HEADER, *map(_cells, group)]), *_warnings(group[0])])
+        for conditions, group in by_conditions(rows).items()
+    ]
+    legend = (
+        "Inner wait is per agent turn, outer wait per conversation, premature per close; ± is for 95%.\n"
+        f"A change is against {rows[0].case.policy.label} on the same conversations, and * marks a clear one."
+    )
+    return "\n\n".join([*blocks, legend])
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, and the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in lines
+    )
+
+
+def _cells(row: Row) -> list[str]:
+    cells = [variant(row.case)]
+    for wait in ("inner", "outer"):
+        cells += [
+            _with_margin(row.measures[f"{wait}_wait"], ".1f"),
+            f"{row.measures[f'{wait}_sd'].value:.1f}",
+            _change(row.changes.get(f"{wait}_wait")),
+        ]
+    return [*cells, *(_with_margin(row.measures[name], ".1%") for name in ("p_outer_wait", "premature"))]
+
+
+def _with_margin(estimate: Estimate, style: str, sign: str = "") -> str:
+    margin = "?" if math.isnan(estimate.high) else format(estimate.high - estimate.value, style).rstrip("%")
+    return f"{estimate.value:{sign}{style}} ±{margin}"
+
+
+def _change(change: Estimate | None) -> str:
+    if change is None or math.isnan(change.value):
+        return ""
+    return _with_margin(change, ".1%", "+") + ("*" if is_clear(change) else " ")
+
+
+def _warnings(baseline: Row) -> list[str]:
+    if baseline.measures["p_outer_wait"].value > _OVERLOADED:
+        return [
+            "Overloaded: the outer queue hardly empties, so policies have little choice and waits only grow."
+        ]
+    if baseline.measures["inner_wait"].value == 0:
+        return ["No message waits for an agent: try fewer --agents, or a higher --rate."]
+    return []
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    """Every measure and every change, each with the ends of its interval."""
+    names = [f"{name}{kind}" for name in MEASURES for kind in ("", "_change")]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        numbers = [f"{name}{end}" for name in names for end in ("", "_low", "_high")]
+        writer.writerow(["agents", "capacity", "closure", "policy", "model", "horizon", *numbers])
+        writer.writerows(map(_record, rows))
+
+
+def _record(row: Row) -> list[object]:
+    case, missing = row.case, Estimate(math.nan, math.nan, math.nan)
+    numbers = [x for name in MEASURES for x in (*row.measures[name], *row.changes.get(name, missing))]
+    model = case.model or ""
+    return [
+        case.staffing.agents,
+        case.staffing.capacity,
+        case.closing,
+        case.policy.label,
+        "'" + model if model.startswith(tuple("=+-@\t\r")) else model,  # or a spreadsheet would run it
+        case.horizon,
+        *("" if math.isnan(number) else f"{number:.6g}" for number in numbers),
+    ]
