@@ -38,7 +38,7 @@ _REVIEW_EVERY = 50
 _FIRST_REPORTS = (1, 10, 25)
 _FEWEST_CONVERSATIONS = 300
 
-_STANDARD_ERRORS = np.array([4.7 if name == "pace" else 5.5 for name in STATISTICS])
+_STANDARD_ERRORS = np.array([5.1 if name == "pace" else 5.7 for name in STATISTICS])
 _LEAST_CHANGE = np.where(IS_VOLUME, 0.18, 0.025)  # 0.025 of pace is about 10% on the decay rates
 _CLEARS_BELOW = 0.6
 
@@ -139,7 +139,7 @@ class DriftMonitor:
             return
         misfit = misfit_of(window)
         if self._has_rung_enough(window):
-            self._learned = learned_baseline(window)
+            self._learned = learned_baseline(window, self._learned)
         level = self._levels(misfit, window).max()
         if level > 1 and not self.alarm:
             self._alarm_since = self._seen
@@ -170,9 +170,9 @@ class DriftMonitor:
         reference = self._trained or self._learned
         if reference is None:
             return misfit.watched, misfit.error
-        low, high, run_out, error = reference.arrays()
-        outside = misfit.watched - np.clip(misfit.watched, low, high)
-        confirmed = np.maximum(2 * (misfit.run_out - run_out) * np.sign(outside), 0)
+        low, high, run_out, wander, error = reference.arrays()
+        outside = misfit.watched - np.clip(misfit.watched, low - wander, high + wander)
+        confirmed = 2 * np.maximum((misfit.run_out - run_out) * np.sign(outside) - wander, 0)
         return np.clip(outside, -confirmed, confirmed), np.hypot(misfit.error, error)
 
     def _levels(self, misfit: Misfit, window: Floats) -> Floats:

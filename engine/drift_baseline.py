@@ -22,7 +22,8 @@ MOST_MESSAGES = 128
 _STRETCH_CONVERSATIONS = 500
 _MOST_STRETCHES = 40
 _WANDER_DEVIATIONS = 2.0
-_UNKNOWN_WANDER = 0.05
+_LEAST_GUESSED_WANDER = 0.05
+_WANDER_PER_MISFIT = 0.4
 _PREMATURE_SHARES = (0.03, 0.15)
 
 _Logarithm = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -36,6 +37,8 @@ class Band(BaseModel):
     low: _Logarithm
     high: _Logarithm
     run_out: _Logarithm
+    wander: float = Field(ge=0, le=1e6)
+    """How far either strayed over time, beyond chance."""
     error: float = Field(ge=0, le=1e6)
 
 
@@ -55,8 +58,10 @@ class Baseline(BaseModel):
         return self
 
     @classmethod
-    def of(cls, conversations: int, misfit: Misfit, low: Floats, high: Floats) -> Self:
-        values = np.column_stack((low, high, misfit.run_out, misfit.error)).round(5).tolist()
+    def of(cls, conversations: int, misfit: Misfit, also_seen: list[Floats], wander: Floats) -> Self:
+        watched = np.array([misfit.watched, *also_seen])
+        columns = watched.min(axis=0), watched.max(axis=0), misfit.run_out, wander, misfit.error
+        values = np.column_stack(columns).round(5).tolist()
         bands = [Band(**dict(zip(Band.model_fields, row, strict=True))) for row in values]
         return cls(conversations=conversations, bands=dict(zip(STATISTICS, bands, strict=True)))
 
@@ -80,28 +85,26 @@ def with_baseline(model: Model, training: Conversations) -> Model:
     A band covers the misfit as it was, as it would be if a timeout closed many conversations too soon, and
     as it wandered from one stretch of the data to the next.
     """
-    live = _as_the_engine_sees(training)
+    live = as_the_engine_sees(training)
     stretches = [tally_of(model, live.take(part)) for part in _stretches(live)]
     whole = np.sum(stretches, axis=0)
     misfit = misfit_of(whole)
     cut_short = [misfit_of(tally_of(model, closed)).watched for closed in _closed_by_timeouts(live)]
-    values, wander = (
-        np.array([misfit.watched, *cut_short]),
-        _WANDER_DEVIATIONS * _spread_beyond_chance(stretches),
-    )
-    low, high = values.min(axis=0) - wander, values.max(axis=0) + wander
-    baseline = Baseline.of(conversations_in(whole), misfit, low, high)
+    wander = _WANDER_DEVIATIONS * _spread_beyond_chance(stretches)
+    baseline = Baseline.of(conversations_in(whole), misfit, cut_short, wander)
     return model.with_fields(drift_baseline=baseline.model_dump())
 
 
-def learned_baseline(window: Floats) -> Baseline:
-    """A baseline from one live window. How much the misfit wanders is unknown, so the band is generous."""
+def learned_baseline(window: Floats, earlier: Baseline | None) -> Baseline:
+    """A baseline from one live window. How far the misfit wanders is unknown, so the guess is generous."""
     misfit = misfit_of(window)
-    wander = _UNKNOWN_WANDER + _WANDER_DEVIATIONS * misfit.error
-    return Baseline.of(conversations_in(window), misfit, misfit.watched - wander, misfit.watched + wander)
+    wander = _LEAST_GUESSED_WANDER + _WANDER_PER_MISFIT * np.abs(misfit.watched)
+    return Baseline.of(
+        conversations_in(window), misfit, list(earlier.arrays()[:2]) if earlier else [], wander
+    )
 
 
-def _as_the_engine_sees(conversations: Conversations) -> Conversations:
+def as_the_engine_sees(conversations: Conversations) -> Conversations:
     """In a tie the agent comes first, and a long conversation is watched only so far."""
     rows = conversations.rows
     if np.any((np.diff(rows[:, TIME]) == 0) & (np.diff(rows[:, SENDER]) > 0)):
