@@ -8,6 +8,7 @@ from ..models.errors import EbbtideError
 from ..offline.traffic import simulate_centre
 from ..offline.traffic_files import write_traffic
 from .options import add_kafka, add_setting, settings_from
+from .sending import add_timing, check_timing, send_log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,11 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--close-at-confidence", type=float, metavar="P", help="or its P(over) for closing (default: 0.9999)"
     )
     add_kafka(parser)
+    add_timing(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     settings = settings_from(args)
-    if not args.out:
+    check_timing(args)
+    # A broker in the environment or a settings file must not turn a run for files into live traffic.
+    publishes = args.live or args.shift_to_now or not args.out or getattr(args, "setting:bootstrap")
+    if publishes and "bootstrap" not in settings.model_fields_set:
         raise EbbtideError("say where the traffic goes: --out DIR, --bootstrap HOST:PORT, or both")
     log = simulate_centre(
         settings.model,
@@ -54,3 +59,5 @@ def run(args: argparse.Namespace) -> None:
             f"Wrote {len(log.messages):,} messages of {args.conversations:,} conversations "
             f"with {len(log.presence):,} agents to {args.out}"
         )
+    if publishes:
+        send_log(log, settings, args)

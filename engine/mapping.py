@@ -37,8 +37,8 @@ class Source(BaseModel):
         return self
 
     def accepts(self, record: Mapping[str, Any]) -> bool:
-        return all(_holds(record, path, wanted) for path, wanted in self.where.items()) and not any(
-            _holds(record, path, unwanted) for path, unwanted in self.unless.items()
+        return all(holds(record, path, wanted) for path, wanted in self.where.items()) and not any(
+            holds(record, path, unwanted) for path, unwanted in self.unless.items()
         )
 
     def translate(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -88,6 +88,6 @@ def label(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _holds(record: Mapping[str, Any], path: str, wanted: Scalar | list[Scalar]) -> bool:
+def holds(record: Mapping[str, Any], path: str, wanted: Scalar | list[Scalar]) -> bool:
     found = lookup(record, path)
     return found is not None and label(found) in map(label, wanted if isinstance(wanted, list) else [wanted])

@@ -9,6 +9,7 @@ import urllib.error
 import urllib.request
 import uuid
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -128,6 +129,14 @@ class Worker:
         self.process.wait()
 
 
+def _watermarks(consumer: confluent_kafka.Consumer, place: Any) -> tuple[int, int] | None:
+    """None while the partition has no leader, as just after its creation."""
+    try:
+        return consumer.get_watermark_offsets(place, timeout=10)
+    except confluent_kafka.KafkaException:
+        return None
+
+
 class Topics:
     """A client for the topics under the settings' prefix, which it names without that prefix."""
 
@@ -183,7 +192,7 @@ class Topics:
             self._open(name)
         consumer, read = self._consumers[name], self._read[name]
         for place in consumer.assignment():
-            end = consumer.get_watermark_offsets(place, timeout=PATIENCE_SECONDS)
+            end = wait_for(partial(_watermarks, consumer, place), f"a leader for {name}")
             deadline = time.monotonic() + PATIENCE_SECONDS
             while max(consumer.position([place])[0].offset, end[0]) < end[1]:
                 assert time.monotonic() < deadline, f"could not read {name} to its end"

@@ -1,0 +1,108 @@
+import io
+import json
+import re
+import sys
+
+import pytest
+
+from ebbtide.cli.main import main
+from tests.support import ROOT, changed, write_config
+
+MESSAGE = {"conversation_id": "c", "timestamp": 1704067200, "sender": "customer", "text": "top secret"}
+
+
+def documented(language):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/connecting.md").read_text(), re.DOTALL)[1]
+
+
+@pytest.fixture
+def check(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(sample, config="", *flags):
+        (tmp_path / "sample.jsonl").write_bytes(sample if isinstance(sample, bytes) else sample.encode())
+        (tmp_path / "ebbtide.toml").write_text(config)
+        return main(["check", "sample.jsonl", "--config", "ebbtide.toml", *flags]), "".join(
+            capsys.readouterr()
+        )
+
+    return run
+
+
+def test_the_documented_example_and_its_remedy(check):
+    sample, config = documented("json"), documented("toml")
+    assert check(sample, config) == (1, documented("console").partition("\n")[2])
+    status, output = check(sample, config.replace('admin = "agent"', 'admin = "agent", app = "bot"'))
+    assert (status, output.splitlines()[-1]) == (0, "4 read, 1 passed over, 0 refused")
+
+
+def test_a_misspelt_optional_path_is_pointed_out(check):
+    _, output = check(documented("json"), documented("toml").replace("data.author.id", "data.autor.id"))
+    assert "anything at data.autor.id, which is mapped to agent_id" in output
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        f"{json.dumps(MESSAGE)}\r\n\r\n" * 2,
+        json.dumps(MESSAGE, indent=1) * 2,
+        json.dumps([MESSAGE, MESSAGE], indent=1),
+        (f"{json.dumps(MESSAGE)}\n" * 2).encode("utf-16"),
+    ],
+    ids=["lines", "pretty", "array", "utf-16"],
+)
+def test_samples_as_people_save_them(check, sample):
+    status, output = check(sample)
+    assert (status, output.count("words=2")) == (0, 2)
+
+
+def test_without_a_mapping_each_kind_is_recognised(monkeypatch, capsys):
+    records = [
+        {"conversation_id": 1, "timestamp": 5, "action": "closed"},
+        {"agent_id": 1, "timestamp": 5, "status": "away"},
+        {"model": "paper-bhp"},
+    ]
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(json.dumps(records).encode())))
+    assert main(["check", "-"]) == 0
+    assert re.findall(r"read as (\w+)", capsys.readouterr().out) == ["assignments", "presence", "models"]
+
+
+def test_bad_lines_spoil_no_others_and_neither_text_nor_escapes_are_shown(check):
+    lines = [json.dumps(MESSAGE | change).encode() for change in ({"sender": "\x1b[2J\x9b"}, {"id": "\x9b"})]
+    status, output = check(b"\n".join([b'{"text": "secret', b'{"a": "\xff"}', *lines]))
+    assert (status, output.splitlines()[-1]) == (1, "1 read, 0 passed over, 3 refused")
+    assert "line 2: refused: not valid UTF-8" in output
+    assert not re.search("secret|\x1b|\x9b", output)
+
+
+def test_a_refusal_past_the_limit_of_lines_shown_still_fails(check):
+    status, output = check(f"{json.dumps(MESSAGE)}\n" * 50 + "{}", "", "--limit=2")
+    assert (status, re.findall(r"^line (\d+)", output, re.MULTILINE)) == (1, ["1", "2", "51"])
+
+
+def test_an_empty_sample_proves_nothing(check):
+    assert check("")[0] == 1
+
+
+def test_with_several_mapped_topics_one_must_be_named(check):
+    config = documented("toml") + '[[sources]]\nkind = "presence"\ntopic = "staff"'
+    assert check("{}", config) == (
+        2,
+        "ebbtide check: say with --topic which one the records are from: chat-events, staff\n",
+    )
+    assert "refused as presence" in check("{}", config, "--topic=staff")[1]
+    assert "not an input topic" in check("{}", config, "--topic=stuff")[1]
+
+
+def test_the_newest_records_of_the_topics_are_sampled(settings, topics, tmp_path, capsys):
+    topics.send("theirs", [b"too old", MESSAGE, None, b"{"], partition=1)
+    theirs = settings.topic("theirs")
+    config = write_config(
+        changed(settings, sources=[{"kind": "messages", "topic": theirs}]), tmp_path / "c.toml"
+    )
+    assert main(["check", "--config", str(config), "--last=3"]) == 1
+    output = capsys.readouterr().out
+    assert f"{theirs}:1:3: refused: not valid JSON" in output
+    assert f"{settings.topic('messages')} does not exist" in output
+    assert output.endswith("1 read, 1 passed over, 1 refused\n")
+    assert not topics.partitions("messages")
