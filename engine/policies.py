@@ -21,10 +21,10 @@ class Policies:
         )
         queues = {*published, *(override.queue for override in self._overrides)} - {None}
         self._default = self._build(None)
-        self._by_queue = {queue: self._build(queue) for queue in queues}
+        self.by_queue = {None: self._default} | {queue: self._build(queue) for queue in queues}
 
     def of(self, queue: str | None) -> Policy:
-        return self._by_queue.get(queue, self._default)
+        return self.by_queue.get(queue, self._default)
 
     def _build(self, queue: str | None) -> Policy:
         model, rules = self._settings.model, [self._settings.rule]

@@ -280,7 +280,8 @@ class Pool:
         plan = self.planner.plan(conversation)
         owed = conversation.transcript.reply_owed and plan.policy.rule.when_reply_owed != "close"
         signal = self._signal(conversation, "reply_owed" if owed else "close", *plan.closing)
-        if conversation.first_close is None:
+        # A backlog shows only the silences that lasted, so it would flatter the rule.
+        if conversation.first_close is None and not self._is_backfill(signal):
             conversation.first_close = signal
             self.cohorts.updating(conversation.queue).risk.signalled(signal)
         if self.settings.release == "on_signal":
@@ -331,10 +332,12 @@ class Pool:
         self._send_closure(conversation, revocation, idle_since).record["revokes"] = signal.id
 
     def _send_closure(self, conversation: Conversation, signal: Signal, idle_since: float) -> Output:
-        backfill = self._live and self.watermark - signal.at > self.settings.backfill_after_seconds
-        policy = self.planner.policies.of(conversation.queue)
+        policy, backfill = self.planner.policies.of(conversation.queue), self._is_backfill(signal)
         self.outputs.append(records.closure(self.name, conversation, policy, signal, idle_since, backfill))
         return self.outputs[-1]
+
+    def _is_backfill(self, signal: Signal) -> bool:
+        return self._live and self.watermark - signal.at > self.settings.backfill_after_seconds
 
     def _send_points(self, conversation: Conversation, until: int) -> None:
         policy = self.planner.policies.of(conversation.queue)

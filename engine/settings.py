@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..models.model import BUILT_IN, Model, load_model
 from .drift_baseline import baseline_of
-from .rules import Rule, rule_of
+from .rules import Rule, check_applies, rule_of
 from .section import DAY, Seconds, Section
 
 
@@ -49,6 +49,7 @@ class EngineSettings(Section):
             if model is not None:
                 rule_of(model)
                 baseline_of(model)
+        check_applies(rule_of(self.model).overridden_by(self.rule), self.model)
         return self
 
     def engine_fields(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Drives the live engine over a log, as if each event had come on time."""
+"""Drives the live engine over a log, as if each event had come on time, so lateness plays no part."""
 
 import math
 from collections import Counter
@@ -37,7 +37,7 @@ def replay(log: Log, settings: EngineSettings, *, all_scores: bool = False) -> I
         if (pool := pools.get(event.pool)) is None:
             pool = pools[event.pool] = Pool(event.pool, settings, {}, live=False)
         now = event.timestamp
-        _run_until(pool, now - settings.lateness_seconds, effort)
+        _run_until(pool, now, effort)
         pool.apply(event)
         pool.score(effort)
         if pool.outputs:

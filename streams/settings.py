@@ -53,7 +53,7 @@ class Settings(EngineSettings):
     prefix: str = Field("ebbtide.", pattern=r"^[A-Za-z0-9._-]{0,200}$")
     sources: list[Source] = Field(default_factory=list)
     security: Security = Security()
-    partitions: int = Field(4, ge=1, le=1024)
+    partitions: int = Field(4, ge=1, le=256)
     """For topics that the worker creates. The journal's count is fixed from then on."""
     replication_factor: int | None = Field(None, ge=1)
     """Left out, 3, or the number of brokers if that is less."""
@@ -70,7 +70,7 @@ class Settings(EngineSettings):
     def _is_addresses(cls, addresses: str) -> str:
         for address in addresses.split(","):
             host, _, port = address.strip().rpartition(":")
-            if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
+            if not host or "/" in host or "@" in host or not port.isdecimal() or not 0 < int(port) < 65536:
                 raise ValueError("must be HOST:PORT, or several with commas between")
         return addresses.replace(" ", "")
 
@@ -114,7 +114,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         return Settings.model_validate(merged)
     except ValidationError as error:
         secret = any(
-            detail["loc"][:1] == ("security",)
+            detail["loc"][:1] in (("security",), ("bootstrap",))
             or detail["type"] == "extra_forbidden"
             or detail["loc"][-1:] == ("model",)
             for detail in error.errors()

@@ -1,0 +1,19 @@
+"""Compiles the engine's kernels ahead of the first real event."""
+
+import math
+
+from .engine import Engine
+from .events import Assignment, Message
+from .settings import EngineSettings
+from .transcript import MAX_ROWS
+
+
+def warm_up(settings: EngineSettings) -> None:
+    """Run one long conversation under the settings, and one under a model that uses K."""
+    for trial in (settings, EngineSettings()):
+        engine = Engine(trial, live=False)
+        engine.apply(Assignment("trial", 0.0, "assigned", "agent"))
+        for index in range(MAX_ROWS + 2):
+            engine.apply(Message("trial", float(index), "agent" if index % 2 else "customer"))
+        engine.take_outputs()
+        engine.advance(math.inf)

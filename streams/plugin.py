@@ -1,0 +1,158 @@
+"""Mounts Ebbtide on a Faust app: two agents, one table, and the hooks that follow its partitions."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any
+
+import faust
+import orjson
+
+from ..engine.warmup import warm_up
+from ..models.errors import EbbtideError
+from .clients import MAX_RECORD_BYTES
+from .context import Context
+from .conveyor import mount_agent
+from .health import Health
+from .intake import Intake
+from .machine import Machine
+from .metrics import Metrics
+from .probes import serve_probes
+from .settings import Settings
+from .shard import Shard
+from .table import StateTable
+from .topics import ensure_topics
+
+_HAND_OVER_SECONDS = 5.0
+
+_log = logging.getLogger(__name__)
+
+
+def install(app: faust.App, settings: Settings | None = None) -> "Plugin":
+    """Call before the app starts. Ebbtide then starts, rebalances and stops with it.
+
+    If `settings` name no broker, the app's is used. Ebbtide's own clients connect by `settings.security`.
+    """
+    if app.conf.processing_guarantee != faust.types.ProcessingGuarantee.AT_LEAST_ONCE:
+        raise EbbtideError(
+            "the Faust app must have processing_guarantee='at_least_once': its exactly_once mode can skip "
+            "table recovery, and Ebbtide runs transactions of its own"
+        )
+    settings = _following(app, settings or Settings())
+    if len(orjson.dumps(settings.engine_fields())) > MAX_RECORD_BYTES - 4096:
+        raise EbbtideError(
+            f"the models in the settings are over {MAX_RECORD_BYTES} bytes together; publish them"
+        )
+    return Plugin(app, settings)
+
+
+def _following(app: faust.App, settings: Settings) -> Settings:
+    if (app.conf.broker_credentials or app.conf.ssl_context) and settings.security.protocol == "PLAINTEXT":
+        raise EbbtideError(
+            "the Faust app connects with credentials or TLS, so `settings.security` must be set too"
+        )
+    if "bootstrap" in settings.model_fields_set:
+        return settings
+    brokers = ",".join(f"{url.host}:{url.port or 9092}" for url in app.conf.broker)
+    return settings.model_copy(update={"bootstrap": brokers})
+
+
+class Plugin:
+    def __init__(self, app: faust.App, settings: Settings) -> None:
+        self.settings = settings
+        self._app = app
+        self._machines: dict[int, Machine] = {}
+        self._health = Health()
+        self._metrics = Metrics(self._machines)
+        self.registry = self._metrics.registry
+        """The Prometheus registry, for a host that serves metrics itself."""
+        self._table = StateTable(app, settings, self._start, self._stop)
+        app.tables.add(self._table)
+        self._agents = mount_agent(app, settings.topic("intake")), mount_agent(app, settings.topic("engine"))
+        app.on_partitions_assigned.connect(self._on_assigned)
+        app.on_partitions_revoked.connect(self._on_revoked)
+        self._context: Context | None = None
+        self._resources = AsyncExitStack()
+        self._parts: list[asyncio.Task[None]] = []
+        self._stop_parts = asyncio.Event()
+        self._handing_over = asyncio.Lock()
+        self._stopped = False
+
+    def why_not_live(self) -> list[str]:
+        return self._health.why_not_live()
+
+    def why_not_ready(self) -> list[str]:
+        """Empty once every partition here is recovered and has caught up with its inputs."""
+        return self._health.why_not_ready({number: it.progress for number, it in self._machines.items()})
+
+    async def _start(self) -> None:
+        settings = self.settings
+        if settings.port is not None:
+            probes = await serve_probes(
+                settings.host, settings.port, self.registry, self.why_not_live, self.why_not_ready
+            )
+            self._resources.push_async_callback(probes.cleanup)
+        layout = await ensure_topics(settings)
+        await asyncio.to_thread(warm_up, settings)
+        self._context = Context(
+            settings, layout, self._table, *self._agents, self._machines, self._metrics, self._health
+        )
+        self._resources.callback(asyncio.create_task(self._stay_in_group()).cancel)
+
+    async def _stop(self) -> None:
+        self._stopped = True
+        await self._on_revoked()
+        await self._resources.aclose()
+
+    async def _on_assigned(self, *_: object, **__: object) -> None:
+        await self._on_revoked()
+        context, stop = self._context, asyncio.Event()
+        if context is None or self._stopped:
+            return
+        shards = self._table.owned_partitions()
+        if shards and shards[-1] >= context.layout.partitions:
+            raise EbbtideError(f"{self._table.name} was given more partitions; its count can never change")
+        parts: dict[str, Callable[[], Awaitable[None]]] = {
+            f"engine-{number}": partial(_run_shard, context, number, stop) for number in shards
+        }
+        if shards:
+            parts["intake"] = lambda: Intake(context, shards).run(stop)
+        _log.info("assigned", extra={"partitions": shards, "model": self.settings.model.label})
+        self._health.expect(parts)
+        self._stop_parts = stop
+        self._parts = [asyncio.create_task(self._supervise(context, *part, stop)) for part in parts.items()]
+
+    async def _on_revoked(self, *_: object, **__: object) -> None:
+        """A last checkpoint spares the next owner some work, but nothing depends on it."""
+        async with self._handing_over:
+            self._stop_parts.set()
+            self._health.expect(None)
+            parts, self._parts = self._parts, []
+            if parts:
+                for task in (await asyncio.wait(parts, timeout=_HAND_OVER_SECONDS))[1]:
+                    task.cancel()
+                await asyncio.wait(parts, timeout=_HAND_OVER_SECONDS)
+
+    async def _supervise(
+        self, context: Context, name: str, run: Callable[[], Awaitable[None]], stop: asyncio.Event
+    ) -> None:
+        try:
+            await context.keep_running(name, run, stop)
+        except Exception as error:
+            stop.set()
+            await self._app.crash(error)
+
+    async def _stay_in_group(self) -> None:
+        """aiokafka leaves the group when nobody fetches, and Faust has nothing to fetch for Ebbtide."""
+        consumer: Any = self._app.consumer
+        while True:
+            await asyncio.sleep(1)
+            if not consumer._get_active_partitions():
+                with consumer._thread._consumer._subscription.fetch_context():
+                    pass
+
+
+async def _run_shard(context: Context, partition: int, stop: asyncio.Event) -> None:
+    await Shard(context, partition).run(stop)
