@@ -22,12 +22,12 @@ class _Job(NamedTuple):
 
 class Conveyor(faust.Channel[Any]):
     @property
-    def queue(self) -> ThrowableQueue:
+    def queue(self) -> "ThrowableQueue[_Job]":
         """One for the channel and all its clones, so that a job outlives an agent that is restarted."""
         root: Any = self._root or self
         if root._queue is None:
             root._queue = ThrowableQueue(flow_control=FlowControlEvent(initially_suspended=False))
-        queue: ThrowableQueue = root._queue
+        queue: ThrowableQueue[_Job] = root._queue
         return queue
 
     async def run(self, work: Callable[[], _Result]) -> _Result:

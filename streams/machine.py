@@ -66,7 +66,7 @@ class Machine:
         self.position = Position.load(stored) if stored else Position([-math.inf] * partitions)
         if len(self.position.progress) != partitions:
             raise EbbtideError(
-                f"the state was written for {len(self.position.progress)} journal partitions and there are now "
+                f"the state was written for {len(self.position.progress)} journal partitions, not "
                 f"{partitions}, so pools would be split; start again under a new prefix"
             )
         entries = (entry for entry in state.items() if entry[0] != POSITION_KEY)

@@ -35,7 +35,8 @@ def install(app: faust.App, settings: Settings | None = None) -> "Plugin":
 
     If `settings` name no broker, the app's is used. Ebbtide's own clients connect by `settings.security`.
     """
-    if app.conf.processing_guarantee != faust.types.ProcessingGuarantee.AT_LEAST_ONCE:
+    guarantee: object = app.conf.processing_guarantee
+    if guarantee != faust.types.ProcessingGuarantee.AT_LEAST_ONCE:
         raise EbbtideError(
             "the Faust app must have processing_guarantee='at_least_once': its exactly_once mode can skip "
             "table recovery, and Ebbtide runs transactions of its own"

@@ -1,6 +1,6 @@
 """The Faust table that holds the committed state, and brings Ebbtide its share of the partitions."""
 
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, MutableMapping
 from typing import Any
 
 import faust
@@ -60,10 +60,9 @@ class StateTable(faust.Table[tuple[int, bytes], bytes]):
         self.absorb(partition, [(key, None) for key in self.partition(partition)])
 
     @property
-    def _entries(self) -> dict[tuple[int, bytes], bytes]:
+    def _entries(self) -> MutableMapping[tuple[int, bytes], bytes]:
         """The store itself: the table refuses writes that do not come from a stream."""
-        entries: dict[tuple[int, bytes], bytes] = self.data.data  # type: ignore[attr-defined]
-        return entries
+        return self.data.data
 
     def _passing_over(self, add: Callable[[Any, TP], None]) -> Callable[[Any, TP], None]:
         return lambda table, place: None if table is self else add(table, place)

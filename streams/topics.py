@@ -114,7 +114,7 @@ def _check(settings: Settings, found: dict[str, TopicInfo], configs: dict[str, d
     journal, state = settings.topic("journal"), settings.topic("state")
     if found[journal].partitions != found[state].partitions:
         raise EbbtideError(
-            f"{journal} has {found[journal].partitions} partitions and {state} has {found[state].partitions}; "
+            f"{journal} has {found[journal].partitions} partitions and {state} {found[state].partitions}; "
             "they must be equal, and can never change"
         )
     for topic, needed in ((journal, "delete"), (state, "compact")):
