@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from ..models.jit import Floats
+from .events import Message
 from .lifecycle import Change, Standing, Step, follow, insert_change
 from .outputs import Signal
 from .policy import Deadline, Policy
@@ -30,7 +31,7 @@ class Conversation:
     transcript: Transcript = field(default_factory=Transcript.empty)
     changes: list[Change] = field(default_factory=list)
     signal: Signal | None = None
-    """The latest signal that still stands."""
+    """The latest signal, until a message revokes it."""
     first_close: Signal | None = None
     """The first `close` or `reply_owed`: the one by which the rule is judged."""
     opened_at: float = math.inf
@@ -51,9 +52,14 @@ class Conversation:
     plan: Plan | None = None
 
     @property
+    def standing_signal(self) -> Signal | None:
+        """Waking starts the wait afresh, so an earlier signal lapses."""
+        return self.signal if self.signal and self.signal.at >= self.standing.woken_at else None
+
+    @property
     def is_armed(self) -> bool:
         """Whether the closure rule is still to be met."""
-        signal = self.signal
+        signal = self.standing_signal
         return (
             self.standing.phase == "open"
             and self.transcript.count > 0
@@ -74,12 +80,26 @@ class Conversation:
             self.opened_at = time
         return moved or earlier
 
+    def add(self, message: Message) -> bool:
+        """Take a customer or agent message. True if the standing must be worked out again."""
+        time, transcript = message.timestamp, self.transcript
+        self.place(time, message.queue)
+        self.plan = None
+        if (index := transcript.add(message)) < self.reported:  # it moves the points after it
+            self.reported = max(index, 1)
+        moved = self._undo_endings(time)
+        if message.sender == "agent" and message.agent_id is not None:
+            moved |= self.record(time, Step.AUTHORED, message.agent_id)
+        if self.signal:
+            self.drop_own_endings(time)
+        return moved or self.signal is not None
+
     def record(self, time: float, step: Step, agent_id: str = "") -> bool:
         """Add a change. False if it makes no difference."""
         undone_at = self.transcript.first_after(time) if step >= Step.RELEASED else math.inf
         return insert_change(self.changes, Change(time, step.value, agent_id, undone_at))
 
-    def undo_endings(self, message_at: float) -> bool:
+    def _undo_endings(self, message_at: float) -> bool:
         """Let a message reopen what ended before it. True if that changed anything."""
         undone = False
         for index, (time, step, _, undone_at) in enumerate(self.changes):

@@ -35,7 +35,7 @@ class Engine:
     def pool(self, name: str) -> Pool:
         if (pool := self.pools.get(name)) is None:
             pool = self.pools[name] = Pool(name, self.settings, {}, self._live)
-            pool.watermark = self.watermark
+            pool.resume({}, self.watermark)
         return pool
 
     def apply(self, event: Event) -> None:
@@ -67,8 +67,8 @@ class Engine:
         outputs: list[Output] = []
         for pool in self.pools.values():
             pool.score()
-            outputs += pool.outputs
-            pool.outputs.clear()
+            outputs += pool.outbox.outputs
+            pool.outbox.outputs.clear()
         return outputs
 
     def take_tally(self) -> Counter[str]:
@@ -139,14 +139,11 @@ def _restore_pool(
 ) -> Pool:
     published = {queue: parse_model(content) for queue, content in parts["model"].items()}
     pool = Pool(name, settings, published, live=True)
-    pool.watermark = watermark
     pool.silence = SilenceGuard(*parts["silence"].get(None, ()))
     for agent_id, (presence, version) in parts["agent"].items():
         agent = pool.roster.agent(agent_id)
         agent.presence, agent.version = presence, version
     for queue, cohort in parts["queue"].items():
         pool.cohorts.load(queue, cohort)
-    pool.conversations = parts["conversation"]
-    pool.roster.rebuild(list(pool.conversations.values()))
-    pool.restart_timers()
+    pool.resume(parts["conversation"], watermark)
     return pool

@@ -13,7 +13,7 @@ class Policies:
     """
 
     def __init__(self, settings: EngineSettings, pool: str, published: dict[str | None, Model]) -> None:
-        self._settings = settings
+        self.settings = settings
         self._published = published
         self._overrides = sorted(
             (override for override in settings.overrides if override.pool in (None, pool)),
@@ -27,7 +27,7 @@ class Policies:
         return self.by_queue.get(queue, self._default)
 
     def _build(self, queue: str | None) -> Policy:
-        model, rules = self._settings.model, [self._settings.rule]
+        model, rules = self.settings.model, [self.settings.rule]
         for level in dict.fromkeys((None, queue)):
             for override in self._overrides:
                 if override.queue == level:

@@ -10,27 +10,24 @@
 
 import math
 from collections import Counter
-from typing import Literal
 
 from ..models.model import Model
-from . import records
 from .cohorts import Cohorts
 from .conversation import Conversation
 from .events import Assignment, Message, Presence
 from .lifecycle import Step, follow
-from .outputs import Output, Signal, SignalKind
+from .outbox import Outbox
+from .outputs import Signal, SignalKind
 from .planner import Planner
 from .policies import Policies
 from .roster import Roster
-from .scores import next_score
+from .schedule import Schedule, Task
 from .settings import EngineSettings
 from .silence import SilenceGuard
 from .timers import Timers
 from .transcript import MAX_ROWS
 
 REPORT_EVERY_SECONDS = 10.0
-
-_Task = Literal["points", "warn", "close", "expire", "retire"]
 
 
 class Pool:
@@ -45,43 +42,41 @@ class Pool:
         self.conversations: dict[str, Conversation] = {}
         self.roster = Roster()
         self.planner = Planner(Policies(settings, name, published), self.roster)
+        self.schedule = Schedule(self.conversations, self.planner, self.roster)
         self.cohorts = Cohorts(self.planner.policies)
         self.silence = SilenceGuard()
-        self.outputs: list[Output] = []
+        self.outbox = Outbox(name, self.planner)
         self.tally: Counter[str] = Counter()
         self.changed_conversations: dict[str, None] = {}
         self.changed_agents: dict[str, None] = {}
         self.silence_changed = False
         self._live = live
-        self._timers = Timers()
         self._retired = Timers()
 
     @property
     def open_count(self) -> int:
         return len(self.conversations) - len(self._retired)
 
-    @property
-    def next_timer(self) -> float:
-        """Nothing falls due before this time, if no event comes."""
-        if self.roster.relieved:
-            self._wake_relieved()
-        return self._timers.earliest
+    def resume(self, conversations: dict[str, Conversation], watermark: float) -> None:
+        """Take up stored conversations."""
+        self.conversations.update(conversations)
+        self.roster.rebuild(list(conversations.values()))
+        self._set_watermark(watermark)
+        for conversation in conversations.values():
+            self.schedule.review(conversation)
+            if conversation.retired_at is not None:
+                self._retired.bring_forward(conversation.id, conversation.retired_at)
 
     def configure(self, settings: EngineSettings) -> None:
         """Take up new settings, or a change to `published`. Open conversations carry on under them."""
         self.settings = settings
         self.planner.policies = Policies(settings, self.name, self.published)
         self.cohorts.adopt(self.planner.policies)
+        self._set_watermark(self.watermark)
         for agent_id in sorted(self.roster.agents):
             self.roster.touch(agent_id)
-        self.restart_timers()
-
-    def restart_timers(self) -> None:
         for conversation in self.conversations.values():
-            if conversation.retired_at is None:
-                self._timers.bring_forward(conversation.id, -math.inf)
-            else:
-                self._retired.bring_forward(conversation.id, conversation.retired_at)
+            self.schedule.review(conversation)
 
     def apply(self, event: Message | Assignment | Presence) -> None:
         if isinstance(event, Message):
@@ -93,22 +88,22 @@ class Pool:
 
     def advance(self, watermark: float) -> None:
         """Fire what is due before `watermark`, the time up to which every event is taken to be in."""
-        if watermark > self.watermark:
+        if not self._live:
             self.watermark = watermark
-        if self._live:
-            self._fire_before(min(self.watermark, self.silence.newest_at))
-            self._watch_silence()
+            self._fire_before(watermark)
+            return
+        self._set_watermark(max(watermark, self.watermark))
+        self._fire_before(min(self.watermark, self.silence.newest_at))
+        self._watch_silence()
         if not self.silence.alarm:
             self._fire_before(self.watermark)
-        if self._live:
-            self.report(self.watermark, self.watermark - REPORT_EVERY_SECONDS)
+        self.report(self.watermark, self.watermark - REPORT_EVERY_SECONDS)
 
     def score(self, effort: float = math.inf) -> None:
         """Send each score that is out of date, once its changes times `effort` exceed its agent's load."""
         for agent in self.roster.take_unscored(effort):
             self.changed_agents[agent.id] = None
-            record = next_score(self.name, agent, self.planner, self.settings.default_capacity)
-            self.outputs.append(Output("scores", (self.name, agent.id), record))
+            self.outbox.score(agent)
 
     def report(self, at: float, not_since: float = math.inf) -> None:
         """Send a `fit` record for each queue that has news."""
@@ -134,20 +129,12 @@ class Pool:
             self.tally["duplicate"] += 1
 
     def _add_message(self, conversation: Conversation, message: Message) -> None:
-        time, transcript, before = message.timestamp, conversation.transcript, conversation.standing
-        idle_since = transcript.last_at
-        conversation.place(time, message.queue)
-        conversation.reported = max(min(conversation.reported, transcript.add(message)), transcript.folded, 1)
-        conversation.adjustment = self.cohorts.adjustment(conversation.queue)
-        conversation.plan = None
-        moved = conversation.undo_endings(time)
-        if message.sender == "agent" and message.agent_id is not None:
-            moved |= conversation.record(time, Step.AUTHORED, message.agent_id)
-        if conversation.signal:
-            conversation.drop_own_endings(time)
-        if moved or conversation.signal:
+        time, idle_since = message.timestamp, conversation.transcript.last_at
+        was_closed = conversation.standing.phase == "closed"
+        if conversation.add(message):
             self._restate(conversation)
-        if before.phase == "closed" and not conversation.standing.is_finished:
+        conversation.adjustment = self.cohorts.adjustment(conversation.queue)
+        if was_closed and not conversation.standing.is_finished:
             self.cohorts.updating(conversation.queue).reopened += 1
             self.tally["reopened"] += 1
         if conversation.first_close and not conversation.was_premature and time > conversation.first_close.at:
@@ -155,31 +142,26 @@ class Pool:
             self.cohorts.updating(conversation.queue).risk.followed(conversation.first_close, time)
         if conversation.signal:
             self._revoke(conversation, conversation.signal, time, idle_since)
-        if len(transcript.rows) > MAX_ROWS:
+        if len(conversation.transcript.rows) > MAX_ROWS:
             self._fold(conversation)
         # Nothing new falls due before the message's own point, so solving for the deadline can wait.
         self._changed_by_event(conversation, time, review_at=time)
 
     def _on_assignment(self, event: Assignment) -> None:
-        conversation, time, step = (
-            self._conversation(event.conversation_id),
-            event.timestamp,
-            Step[event.action.upper()],
-        )
+        conversation = self._conversation(event.conversation_id)
+        time, step, signal = event.timestamp, Step[event.action.upper()], conversation.standing_signal
         placed = conversation.place(time, event.queue)
         if not conversation.record(time, step, (event.agent_id or "") if step is Step.ASSIGNED else ""):
             self.tally["duplicate"] += 1
-            if not placed:
-                return
-        signal = conversation.signal
+            if placed:
+                self._changed_by_event(conversation, time)
+            return
         if signal and time <= signal.at and step in (Step.SNOOZED, Step.UNASSIGNED):
             conversation.drop_own_endings(time)
             self._restate(conversation)
             self._revoke(conversation, signal, time, conversation.transcript.last_at)
         else:
             self._restate(conversation)
-            if signal and signal.at < conversation.standing.woken_at:
-                conversation.signal = None
         self._changed_by_event(conversation, time)
 
     def _conversation(self, conversation_id: str) -> Conversation:
@@ -196,6 +178,20 @@ class Pool:
             conversation.retired_at = None
             self._retired.cancel(conversation.id)
 
+    def _revoke(self, conversation: Conversation, signal: Signal, time: float, idle_since: float) -> None:
+        if conversation.standing.phase == "closed" and time <= signal.at:
+            return  # the platform has acted, and nothing followed
+        conversation.signal = None
+        self.outbox.revocation(conversation, signal, max(time, signal.at), idle_since)
+
+    def _fold(self, conversation: Conversation) -> None:
+        transcript, policy = conversation.transcript, self.planner.policies.of(conversation.queue)
+        self._observe(conversation, transcript.last_at)
+        if conversation.reported == transcript.folded:  # the point could not be worked out afterwards
+            self._send_points(conversation, transcript.count - MAX_ROWS // 2)
+        transcript.fold_oldest(policy.packed, self.planner.path(conversation, policy))
+        conversation.plan = None
+
     def _changed_by_event(
         self, conversation: Conversation, time: float, review_at: float = -math.inf
     ) -> None:
@@ -204,67 +200,24 @@ class Pool:
             conversation.held_until = self.watermark + self.settings.lateness_seconds
         self.changed_conversations[conversation.id] = None
         self.roster.touch(conversation.standing.holder)
-        self._timers.bring_forward(conversation.id, review_at)
-
-    def _fold(self, conversation: Conversation) -> None:
-        transcript, policy = conversation.transcript, self.planner.policies.of(conversation.queue)
-        self._observe(conversation, transcript.last_at)
-        if conversation.reported == transcript.folded:
-            self._send_points(conversation, transcript.count - MAX_ROWS // 2)
-        transcript.fold_oldest(policy.packed, self.planner.path(conversation, policy))
-        conversation.plan = None
+        self.schedule.review(conversation, review_at)
 
     # Timers
 
+    def _set_watermark(self, watermark: float) -> None:
+        self.watermark = watermark
+        if self._live:
+            self.outbox.backfill_before = watermark - self.settings.backfill_after_seconds
+
     def _fire_before(self, limit: float) -> None:
-        while True:
-            if self.roster.relieved:
-                self._wake_relieved()
-            if (timer := self._timers.pop_before(limit)) is None:
-                break
-            conversation = self.conversations[timer[1]]
-            at, task = self._next_task(conversation)
-            if max(at, conversation.held_until) <= timer[0]:
-                self._run(conversation, at, task, limit)
-                at, task = self._next_task(conversation)
-            self._timers.bring_forward(conversation.id, max(at, conversation.held_until))
+        for conversation, at, task in self.schedule.due_before(limit):
+            self.changed_conversations[conversation.id] = None
+            self._run(conversation, at, task, limit)
         self._evict()
 
-    def _wake_relieved(self) -> None:
-        """A timer is only a lower bound, so a rise in K needs nothing here."""
-        for agent in self.roster.relieved.values():
-            for conversation in agent.involved.values():
-                if self.planner.policies.of(conversation.queue).uses_concurrency and conversation.is_armed:
-                    at = self._next_task(conversation)[0]
-                    self._timers.bring_forward(conversation.id, max(at, conversation.held_until))
-        self.roster.relieved.clear()
-
-    def _next_task(self, conversation: Conversation) -> tuple[float, _Task]:
-        transcript, phase = conversation.transcript, conversation.standing.phase
-        if conversation.reported < transcript.count:
-            return transcript.time_of(conversation.reported), "points"
-        if phase == "closed" or phase == "expired":
-            return (
-                conversation.standing.changed_at if conversation.retired_at is None else math.inf
-            ), "retire"
-        if phase == "snoozed":
-            return conversation.active_at + self.settings.snooze_limit_seconds, "expire"
-        expiry = conversation.active_at + self.planner.policies.of(conversation.queue).idle_limit_seconds
-        if conversation.is_armed:
-            plan = self.planner.plan(conversation)
-            if not conversation.signal and plan.warning.at <= expiry:
-                return plan.warning.at, "warn"
-            if plan.closing.at <= expiry:
-                return plan.closing.at, "close"
-        return expiry, "expire"
-
-    def _run(self, conversation: Conversation, at: float, task: _Task, limit: float) -> None:
-        self.changed_conversations[conversation.id] = None
+    def _run(self, conversation: Conversation, at: float, task: Task, limit: float) -> None:
         if task == "points":
-            transcript, until = conversation.transcript, conversation.reported + 1
-            while until < transcript.count and transcript.time_of(until) < limit:
-                until += 1
-            self._send_points(conversation, until)
+            self._send_points(conversation, conversation.transcript.count_before(limit))
         elif task == "warn":
             self._signal(conversation, "warn", *self.planner.plan(conversation).warning)
         elif task == "close":
@@ -276,12 +229,21 @@ class Pool:
         else:
             self._retire(conversation, at)
 
+    def _send_points(self, conversation: Conversation, end: int) -> None:
+        self.outbox.points(conversation, conversation.reported, end)
+        conversation.reported = end
+
+    def _signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
+        conversation.signal = self.outbox.signal(conversation, kind, at, p_done)
+        self.roster.touch(conversation.standing.holder)
+        return conversation.signal
+
     def _close(self, conversation: Conversation) -> None:
         plan = self.planner.plan(conversation)
         owed = conversation.transcript.reply_owed and plan.policy.rule.when_reply_owed != "close"
         signal = self._signal(conversation, "reply_owed" if owed else "close", *plan.closing)
         # A backlog shows only the silences that lasted, so it would flatter the rule.
-        if conversation.first_close is None and not self._is_backfill(signal):
+        if conversation.first_close is None and signal.at >= self.outbox.backfill_before:
             conversation.first_close = signal
             self.cohorts.updating(conversation.queue).risk.signalled(signal)
         if self.settings.release == "on_signal":
@@ -289,9 +251,8 @@ class Pool:
             self._restate(conversation)
 
     def _retire(self, conversation: Conversation, at: float) -> None:
-        policy = self.planner.policies.of(conversation.queue)
         if conversation.transcript.count:
-            self.outputs.append(records.dial(self.name, conversation, policy))
+            self.outbox.dial(conversation)
             self._observe(conversation, at)
         if conversation.first_close and not conversation.was_premature:
             closed = conversation.standing.phase == "closed"
@@ -301,48 +262,17 @@ class Pool:
         self._retired.bring_forward(conversation.id, conversation.retired_at)
 
     def _evict(self) -> None:
-        settings = self.settings
-        while timer := self._retired.pop_before(
-            math.inf
-            if len(self._retired) > settings.retain_finished_count
-            else self.watermark - settings.retain_finished_seconds
-        ):
-            self.roster.forget(self.conversations.pop(timer[1]))
-            self._timers.cancel(timer[1])
-            self.changed_conversations[timer[1]] = None
+        most, oldest = (
+            self.settings.retain_finished_count,
+            self.watermark - self.settings.retain_finished_seconds,
+        )
+        while timer := self._retired.pop_before(math.inf if len(self._retired) > most else oldest):
+            conversation = self.conversations.pop(timer[1])
+            self.roster.forget(conversation)
+            self.schedule.cancel(conversation)
+            self.changed_conversations[conversation.id] = None
 
-    # Outputs
-
-    def _signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
-        policy, transcript = self.planner.policies.of(conversation.queue), conversation.transcript
-        signal_id = records.signal_id(self.name, conversation, kind, at)
-        conversation.signal = Signal(kind, signal_id, at, p_done, policy.withholds(conversation.id, kind))
-        idle_since = transcript.last_at if transcript.count else conversation.active_at
-        self._send_closure(conversation, conversation.signal, idle_since)
-        self.roster.touch(conversation.standing.holder)
-        return conversation.signal
-
-    def _revoke(self, conversation: Conversation, signal: Signal, time: float, idle_since: float) -> None:
-        if conversation.standing.phase == "closed" and time <= signal.at:
-            return  # the platform has acted, and nothing followed
-        at, conversation.signal = max(time, signal.at), None
-        signal_id = records.signal_id(self.name, conversation, "revoked:" + signal.id, at)
-        revocation = Signal("revoked", signal_id, at, self.planner.p_done(conversation, at), signal.withheld)
-        idle_since = max(idle_since, conversation.opened_at)
-        self._send_closure(conversation, revocation, idle_since).record["revokes"] = signal.id
-
-    def _send_closure(self, conversation: Conversation, signal: Signal, idle_since: float) -> Output:
-        policy, backfill = self.planner.policies.of(conversation.queue), self._is_backfill(signal)
-        self.outputs.append(records.closure(self.name, conversation, policy, signal, idle_since, backfill))
-        return self.outputs[-1]
-
-    def _is_backfill(self, signal: Signal) -> bool:
-        return self._live and self.watermark - signal.at > self.settings.backfill_after_seconds
-
-    def _send_points(self, conversation: Conversation, until: int) -> None:
-        policy = self.planner.policies.of(conversation.queue)
-        self.outputs.append(records.points(self.name, conversation, policy, until))
-        conversation.reported = until
+    # Diagnostics
 
     def _observe(self, conversation: Conversation, until: float) -> None:
         if not conversation.was_observed:
@@ -353,10 +283,7 @@ class Pool:
                 self._report(conversation.queue, until)
 
     def _report(self, queue: str | None, at: float) -> None:
-        record = {"kind": "fit", "pool": self.name, **self.cohorts.report(queue, at)}
-        self.outputs.append(Output("residuals", (self.name,), record | {"silence": self.silence.report()}))
-
-    # Outages
+        self.outbox.fit(self.cohorts.report(queue, at) | {"silence": self.silence.report()})
 
     def _watch_silence(self) -> None:
         was_on = self.silence.alarm

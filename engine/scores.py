@@ -18,7 +18,7 @@ MAX_LISTED = 200
 _NO_MASS = (0.0, 0.0, 0.0, 0.0)
 
 
-def next_score(pool: str, agent: Agent, planner: Planner, default_capacity: int) -> dict[str, Any]:
+def next_score(pool: str, agent: Agent, planner: Planner) -> dict[str, Any]:
     """The score as of the last event that bears on it, under a new version."""
     held = sorted(agent.held.values(), key=lambda c: (-c.standing.stints[-1].start, c.id))
     at = _as_of(agent)
@@ -57,7 +57,7 @@ def next_score(pool: str, agent: Agent, planner: Planner, default_capacity: int)
         "version": agent.version,
         "status": agent.stated("status", "online"),
         "concurrency": len(held),
-        "capacity": agent.stated("capacity", default_capacity),
+        "capacity": agent.stated("capacity", planner.policies.settings.default_capacity),
         "queues": agent.stated("queues", None),
         "replies_owed": sum(conversation.transcript.reply_owed for conversation in held),
         "last_assigned_at": None if assigned_at is None else iso(assigned_at),
@@ -87,7 +87,7 @@ def _last_rise(agent: Agent) -> float | None:
 
 
 def _entry(conversation: Conversation, policy: Policy, mass: Masses) -> dict[str, Any]:
-    transcript, signal, plan = conversation.transcript, conversation.signal, conversation.plan
+    transcript, signal, plan = conversation.transcript, conversation.standing_signal, conversation.plan
     closes_at = signal.at if signal and signal.kind != "warn" else plan.closing.at if plan else math.inf
     return {
         "conversation_id": conversation.id,

@@ -91,6 +91,11 @@ class Transcript:
     def time_of(self, index: int) -> float:
         return self.rows.item(index - self.count + len(self.rows), TIME)
 
+    def count_before(self, time: float) -> int:
+        if time > self.last_at:
+            return self.count
+        return self.folded + int(np.searchsorted(self.rows[:, TIME], time))
+
     def first_after(self, time: float) -> float:
         if time >= self.last_at:
             return math.inf

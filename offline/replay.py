@@ -40,20 +40,20 @@ def replay(log: Log, settings: EngineSettings, *, all_scores: bool = False) -> I
         _run_until(pool, now, effort)
         pool.apply(event)
         pool.score(effort)
-        if pool.outputs:
-            yield from pool.outputs
-            pool.outputs.clear()
+        if pool.outbox.outputs:
+            yield from pool.outbox.outputs
+            pool.outbox.outputs.clear()
     for pool in pools.values():
         _run_until(pool, math.inf, effort)
         pool.score()
         pool.report(now)
-        yield from pool.outputs
+        yield from pool.outbox.outputs
 
 
 def _run_until(pool: Pool, watermark: float, effort: float) -> None:
     """Unless scores are few anyway, stop at each timer, so that they show every state on the way."""
-    while effort > 1 and (due := pool.next_timer) < watermark:
-        pool.advance(math.nextafter(max(due, 0.0), math.inf))
+    while effort > 1 and (due := pool.schedule.earliest) < watermark:
+        pool.advance(max(math.nextafter(due, math.inf), pool.watermark))
         pool.score(effort)
     pool.advance(watermark)
 

@@ -1,0 +1,103 @@
+"""Makes a pool's output records, and holds them until they are taken."""
+
+import hashlib
+import math
+import zlib
+from typing import Any
+
+import orjson
+
+from ..models.dial import shuffled_hands
+from .conversation import Conversation
+from .outputs import Output, Signal, SignalKind
+from .planner import Planner
+from .roster import Agent
+from .scores import next_score
+from .times import iso
+
+
+class Outbox:
+    def __init__(self, pool: str, planner: Planner) -> None:
+        self._pool = pool
+        self._planner = planner
+        self.outputs: list[Output] = []
+        self.backfill_before = -math.inf
+
+    def signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
+        withheld = self._planner.policies.of(conversation.queue).withholds(conversation.id, kind)
+        signal = Signal(kind, self._signal_id(conversation, kind, at), at, p_done, withheld)
+        transcript = conversation.transcript
+        self._closure(
+            conversation, signal, transcript.last_at if transcript.count else conversation.active_at
+        )
+        return signal
+
+    def revocation(self, conversation: Conversation, revoked: Signal, at: float, idle_since: float) -> None:
+        signal_id = self._signal_id(conversation, f"revoked:{revoked.id}", at)
+        signal = Signal("revoked", signal_id, at, self._planner.p_done(conversation, at), revoked.withheld)
+        self._closure(conversation, signal, max(idle_since, conversation.opened_at), revokes=revoked.id)
+
+    def score(self, agent: Agent) -> None:
+        self.outputs.append(
+            Output("scores", (self._pool, agent.id), next_score(self._pool, agent, self._planner))
+        )
+
+    def points(self, conversation: Conversation, start: int, end: int) -> None:
+        policy, folded = self._planner.policies.of(conversation.queue), conversation.transcript.folded
+        values = conversation.transcript.points(policy.packed)[start - folded : end - folded]
+        record = {
+            "kind": "points",
+            "pool": self._pool,
+            "conversation_id": conversation.id,
+            "model": policy.label,
+            "points": [
+                {"index": index, "compensator": value, "fraction": value % 1}
+                for index, value in enumerate(values, start)
+            ],
+        }
+        self.outputs.append(Output("residuals", (self._pool, conversation.id), record))
+
+    def dial(self, conversation: Conversation) -> None:
+        policy = self._planner.policies.of(conversation.queue)
+        values, truncated = conversation.transcript.dial_points(policy.packed)
+        record = {
+            "kind": "dial",
+            "pool": self._pool,
+            "conversation_id": conversation.id,
+            "queue": conversation.queue,
+            "model": policy.label,
+            "at": iso(conversation.standing.changed_at),
+            "hands": shuffled_hands(values, zlib.crc32(conversation.id.encode())),
+            "ended": conversation.standing.phase,
+            "truncated": truncated,
+        }
+        self.outputs.append(Output("residuals", (self._pool, conversation.id), record))
+
+    def fit(self, report: dict[str, Any]) -> None:
+        self.outputs.append(Output("residuals", (self._pool,), {"kind": "fit", "pool": self._pool, **report}))
+
+    def _signal_id(self, conversation: Conversation, kind: str, at: float) -> str:
+        """The same for the same signal, whichever worker or replay finds it."""
+        facts = self._pool, conversation.id, kind, f"{at:.6f}", conversation.transcript.count
+        return hashlib.blake2b(orjson.dumps(facts), digest_size=16).hexdigest()
+
+    def _closure(self, conversation: Conversation, signal: Signal, idle_since: float, **more: str) -> None:
+        policy = self._planner.policies.of(conversation.queue)
+        record = {
+            "id": signal.id,
+            "pool": self._pool,
+            "conversation_id": conversation.id,
+            "agent_id": conversation.standing.agent_at(signal.at),
+            "queue": conversation.queue,
+            "kind": signal.kind,
+            "at": iso(signal.at),
+            "p_done": signal.p_done,
+            "idle_seconds": round(max(signal.at - idle_since, 0.0), 6),
+            "rule": policy.rule.name,
+            "model": policy.label,
+            "backfill": signal.at < self.backfill_before,
+            "reply_owed": conversation.transcript.reply_owed,
+            **more,
+        }
+        key = (self._pool, conversation.id)
+        self.outputs.append(Output("shadow-closures" if signal.withheld else "closures", key, record))
