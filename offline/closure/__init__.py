@@ -1,1 +1,21 @@
-"""Backtesting and tuning of closure rules."""
+"""Backtests closure rules on history, and tunes them. `plots` draws the results."""
+
+from .backtest import Backtest, backtest
+from .frontier import Frontier
+from .outcomes import Outcome
+from .silences import with_natural_ends
+from .support import Support
+from .tune import Tuning, tune
+from .wording import duration
+
+__all__ = [
+    "Backtest",
+    "Frontier",
+    "Outcome",
+    "Support",
+    "Tuning",
+    "backtest",
+    "duration",
+    "tune",
+    "with_natural_ends",
+]

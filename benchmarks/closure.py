@@ -1,0 +1,103 @@
+"""Tunes on the first 75% of each file's conversations, and replays the rest through the engine.
+
+    python -m benchmarks.closure [FILE ...]
+
+With no files it takes those in ../shared/data, if there are any, and a simulated centre.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebbtide.engine.rules import Rule
+from ebbtide.engine.settings import EngineSettings
+from ebbtide.models import BUILT_IN, Model
+from ebbtide.models.layout import TIME
+from ebbtide.offline.closure import duration, tune
+from ebbtide.offline.closure.backtest import replayed_signals
+from ebbtide.offline.closure.wording import rule_name
+from ebbtide.offline.files import read_log
+from ebbtide.offline.history import History, history_of
+from ebbtide.offline.log import Log
+from ebbtide.offline.traffic import simulate_centre
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+RISKS = (0.1, 0.05)
+
+
+class Result(NamedTuple):
+    risk: float
+    mean_wait_seconds: float
+    ratio: float
+    """To the wait of a timeout that is tuned, with hindsight, to the same risk on the same conversations."""
+
+    def __str__(self) -> str:
+        return f"{self.risk:.1%}, {self.ratio:.2f}×"
+
+
+def split(log: Log, share: float = 0.75) -> tuple[Log, Log]:
+    early = pa.array(history_of(log).split(share)[0].ids.tolist())
+    is_early = pc.is_in(log.messages["conversation_id"], early)
+    return Log(log.messages.filter(is_early)), Log(log.messages.filter(pc.invert(is_early)))
+
+
+def timeout_at(history: History, risk: float) -> float:
+    """Between two recorded gaps it is interpolated, so that whole minutes are no handicap to it."""
+    it = history.conversations
+    longest = np.sort([np.diff(it.rows_of(index)[:, TIME]).max(initial=0) for index in range(len(it))])
+    timeouts = np.unique(longest)
+    kept = np.searchsorted(longest, timeouts, side="right") / len(longest)
+    return float(np.interp(1 - risk, kept, timeouts))
+
+
+def judge(log: Log, model: Model, rule: Rule) -> Result:
+    """Counts what the engine sends, with no allowance for censoring."""
+    history = history_of(log)
+    settings = EngineSettings(model=model, rule=rule.overridden_by(Rule(when_reply_owed="close")))
+    times, waits = replayed_signals(log, history, settings)
+    risk = float(np.mean(times < history.conversations.last_times))
+    return Result(risk, float(waits.mean()), float(waits.mean()) / timeout_at(history, risk))
+
+
+def logs(paths: list[Path]) -> Iterator[tuple[str, Log]]:
+    for path in paths or sorted(DATA.glob("*.csv.gz")):
+        yield f"`{path.name.split('.')[0]}`", read_log(path)
+    if not paths:
+        yield "simulated `paper-bhp`", Log(simulate_centre(BUILT_IN["paper-bhp"], 8000, seed=1).messages)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path)
+    print(
+        "| Data | Judged | Target | Chosen | Mean wait | As tuned | Threshold fixed | ζ rule, fixed | Tuning |"
+    )
+    print("|---|--:|--:|---|--:|--:|--:|--:|--:|")
+    for name, log in logs(parser.parse_args().files):
+        earlier, later = split(log)
+        for risk in RISKS:
+            started = time.process_time()
+            tuning = tune(history_of(earlier), risk)
+            spent = time.process_time() - started
+            rules = Rule(), Rule(adaptive=False), Rule(name="zeta", adaptive=False)
+            results = [judge(later, tuning.model, rule) for rule in rules]
+            cells = name, f"{len(history_of(later)):,}", f"{risk:.0%}", rule_name(tuning.chosen.rule)
+            print("|", end=" ")
+            print(
+                *cells,
+                duration(results[0].mean_wait_seconds),
+                *results,
+                f"{spent:.0f} s |",
+                sep=" | ",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""What the learned rule knows about a conversation when a silence begins.
+
+It reads nothing that a closure rule could change, K in particular, so a backtest of it is exact.
+"""
+
+import math
+
+import numpy as np
+
+from .intensity import masses_at
+from .jit import Floats, kernel
+from .layout import SENDER, SENTIMENT, TIME, WORDS
+
+ROWS_READ = 32
+_RECENT = 4
+_ABSENT = -0.5
+"""For what has not happened yet, such as the gap before a first message. A missing mark is NaN."""
+
+_PER_MESSAGE = ("sender", "words", "sentiment", "gap")
+_PER_PARTY = ("messages", "mean_words", "last_words", "silence")
+_OVERALL = ("count", "age", "mean_gap", "longest_gap", "run", "tied", "oldest_words")
+
+FEATURES = (
+    *(f"{name}_{back}" for back in range(_RECENT) for name in _PER_MESSAGE),
+    *(f"{party}_{name}" for party in ("customer", "agent") for name in _PER_PARTY),
+    *_OVERALL,
+    *(f"mass_{direction}" for direction in ("cc", "ca", "ac", "aa")),
+)
+"""`words_0` is of the last message, `words_1` of the one before. `gap_0` lies between those two."""
+
+_PARTIES_AT = _RECENT * len(_PER_MESSAGE)
+_OVERALL_AT = _PARTIES_AT + 2 * len(_PER_PARTY)
+_MASSES_AT = _OVERALL_AT + len(_OVERALL)
+_SIZE = len(FEATURES)
+
+
+@kernel
+def _describe_recent(rows: Floats, values: Floats) -> None:
+    for back in range(min(_RECENT, len(rows))):
+        i, at = len(rows) - 1 - back, 4 * back
+        values[at], values[at + 1], values[at + 2] = rows[i, SENDER], rows[i, WORDS], rows[i, SENTIMENT] + 1
+        if i:
+            values[at + 3] = rows[i, TIME] - rows[i - 1, TIME]
+
+
+@kernel
+def _describe_party(rows: Floats, party: int, values: Floats) -> None:
+    at, sent, words = _PARTIES_AT + 4 * party, 0, 0.0
+    for i in range(len(rows)):
+        if rows[i, SENDER] == party:
+            sent, words = sent + 1, words + rows[i, WORDS]
+            values[at + 1], values[at + 2] = words / sent, rows[i, WORDS]
+            values[at + 3] = rows[-1, TIME] - rows[i, TIME]
+    values[at] = sent
+
+
+@kernel
+def _describe_overall(rows: Floats, count: int, first_at: float, values: Floats) -> None:
+    longest, run, tied = _ABSENT, 1, 1
+    for i in range(1, len(rows)):
+        gap = rows[i, TIME] - rows[i - 1, TIME]
+        longest = max(longest, gap)
+        run = run + 1 if rows[i, SENDER] == rows[i - 1, SENDER] else 1
+        tied = tied + 1 if gap == 0 else 1
+    at, age = _OVERALL_AT, rows[-1, TIME] - first_at
+    values[at], values[at + 1], values[at + 2] = count, age, age / (count - 1) if count > 1 else _ABSENT
+    values[at + 3], values[at + 4], values[at + 5], values[at + 6] = longest, run, tied, rows[0, WORDS]
+
+
+@kernel
+def features(packed: Floats, rows: Floats, count: int, first_at: float) -> Floats:
+    """log(1 + x) of each of `FEATURES`, for a conversation of `count` messages that ends with `rows`."""
+    rows = rows[max(len(rows) - ROWS_READ, 0) :]
+    values = np.full(_SIZE, _ABSENT)
+    _describe_recent(rows, values)
+    for party in range(2):
+        _describe_party(rows, party, values)
+    _describe_overall(rows, count, first_at, values)
+    masses = masses_at(packed, rows, np.empty(0), np.ones((1, 2)), rows[-1, TIME])
+    for direction in range(4):
+        values[_MASSES_AT + direction] = masses[direction]
+    for i in range(_SIZE):
+        values[i] = math.log1p(values[i])
+    return values

@@ -1,0 +1,76 @@
+"""A learned hazard as a model file holds it. Kernels check no index, so everything is checked here."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from .hazard import END, Hazard
+from .hazard_features import FEATURES
+from .jit import Floats
+
+_WEIGHT_DECIMALS = 4
+
+_Number = Annotated[float, Field(ge=-1e4, le=1e4)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Seconds = Annotated[float, Field(gt=0, le=1e12)]
+_Layer = Annotated[list[list[list[_Number]]], Field(min_length=1, max_length=16)]
+
+
+class HazardFile(BaseModel):
+    """The fields of `Hazard`, with features by name."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    ramps: list[tuple[str, _Number, _Number, _Share]]
+    first: _Layer
+    second: _Layer
+    third: _Layer
+    cells: list[tuple[_Seconds, _Number, _Share]] = Field(min_length=1, max_length=1024)
+    beyond: _Share
+    longest_wait_seconds: _Seconds
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        for name, low, high, _ in self.ramps:
+            if name not in FEATURES:
+                raise ValueError(f"this release knows no feature {name[:40]!r}")
+            if high <= low:
+                raise ValueError(f"a ramp of {name} does not rise")
+        hazard = self.compiled()
+        inputs = len(self.ramps)
+        for name in ("first", "second", "third"):
+            layer, needed = getattr(hazard, name), (len(self.first), inputs + 1)
+            if layer.shape[:2] != needed or layer.shape[-1] < 2:
+                raise ValueError(f"the {name} layer has shape {layer.shape}; it needs {needed} by 2 or more")
+            inputs = layer.shape[2]
+        if (np.diff(hazard.cells[:, END]) <= 0).any():
+            raise ValueError("each cell must end later than the one before")
+        return self
+
+    def compiled(self) -> Hazard:
+        ramps = np.array([(FEATURES.index(name), *rest) for name, *rest in self.ramps], dtype=np.float64)
+        first, second, third = _array(self.first), _array(self.second), _array(self.third)
+        cells = np.array(self.cells)
+        return Hazard(
+            ramps.reshape(-1, 4), first, second, third, cells, self.beyond, self.longest_wait_seconds
+        )
+
+    @classmethod
+    def of(cls, hazard: Hazard) -> Self:
+        return cls(
+            ramps=[(FEATURES[int(feature)], *rest) for feature, *rest in hazard.ramps.tolist()],
+            first=hazard.first.round(_WEIGHT_DECIMALS).tolist(),
+            second=hazard.second.round(_WEIGHT_DECIMALS).tolist(),
+            third=hazard.third.round(_WEIGHT_DECIMALS).tolist(),
+            cells=hazard.cells.tolist(),
+            beyond=hazard.beyond,
+            longest_wait_seconds=hazard.longest_wait_seconds,
+        )
+
+
+def _array(layer: list[list[list[float]]]) -> Floats:
+    try:
+        return np.array(layer, dtype=np.float64)
+    except ValueError:
+        raise ValueError("a layer's rows differ in length") from None

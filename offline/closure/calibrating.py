@@ -1,0 +1,126 @@
+"""From a rule's sweep on held-out conversations to its threshold, and to all that a model file needs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from ...engine.calibration import Calibration, log_odds
+from ...engine.policy import MOST_ADJUSTMENT, Policy
+from ...engine.rules import LONGEST_SECONDS, THRESHOLD_OF, Rule
+from ...engine.section import DAY
+from ...models.hazard import chance_of_return, silent_chances
+from ...models.hazard_features import features
+from ...models.jit import Floats
+from ...models.model import Model
+from .frontier import Sweep, on_the_clock, sweep
+from .outcomes import verdicts_on
+from .policies import with_calibration
+from .signals import first_signals
+from .silences import Silences
+
+_RETURNS_KEPT_IN_SIGHT = 0.95
+_RETURN_QUANTILES = (0.125, 0.375, 0.625, 0.875)
+_STEERING_COST = 0.01
+_MEMORY_RANGE = (15.0, 100.0)
+_MOST_CORRECTED_ON = 10_000
+
+
+@dataclass(frozen=True)
+class Candidate:
+    policy: Policy
+    """At the threshold that keeps the risk."""
+    sweep: Sweep
+    reaches: bool
+    """Whether any threshold does. A timeout always can, if need be by extrapolation."""
+
+
+def candidate_for(silences: Silences, policy: Policy, risk: float) -> Candidate:
+    name, swept = policy.rule.name, sweep(silences, policy)
+    curve = swept.curve()
+    wanted = np.array([min(max(curve.patience_at(risk), curve.patience[0]), 1e14)])
+    patience = float(on_the_clock(name, wanted, silences)[0])
+    threshold = {THRESHOLD_OF[name]: math.exp(-1 / patience) if name == "zeta" else patience}
+    rule = policy.rule.overridden_by(Rule(name=name, **threshold))  # type: ignore[arg-type]
+    return Candidate(Policy(policy.model, rule), swept, name == "timeout" or curve.risk[-1] <= risk)
+
+
+def tuned_model(
+    silences: Silences, chosen: Candidate, candidates: list[Candidate], risk: float, adaptive: bool
+) -> Model:
+    """The model with the chosen rule, and the curves that let a flag switch to any other."""
+    policy, name = chosen.policy, chosen.policy.rule.name
+    (rows,), (waits,) = first_signals(silences, policy, np.array([policy.patience]))
+    returns = (silences.gaps[rows] - waits)[np.isfinite(silences.gaps[rows])]
+    idle_limit = _idle_limit(silences, chosen, risk, silences.gaps[rows])
+    learned = next((it.policy for it in candidates if it.policy.rule.name == "learned"), None)
+    hazard = learned and learned.calibration.hazard
+    calibration = Calibration(
+        curves={it.policy.rule.family: it.sweep.curve() for it in (*candidates, chosen)},
+        hazard=hazard and hazard.model_copy(update={"longest_wait_seconds": idle_limit}),
+        correction=_correction(silences, learned) if learned else (0, 1),
+        return_seconds=np.quantile(returns if len(returns) else waits, _RETURN_QUANTILES)
+        .clip(0.001)
+        .tolist(),
+        memory=_memory(chosen.sweep, risk),
+        seen_until=float(silences.conversations.first_times[-1]),
+    )
+    closure: dict[str, Any] = policy.rule.model_dump(include={"name", THRESHOLD_OF[name]})
+    if name == "nudges":
+        closure["nudges"] = policy.rule.nudges
+    closure |= {"risk": risk, "adaptive": adaptive, "idle_limit_seconds": idle_limit}
+    return with_calibration(policy.model, calibration).with_fields(closure=closure)
+
+
+def _idle_limit(silences: Silences, chosen: Candidate, risk: float, ending_gaps: Floats) -> float:
+    """Whole days: enough for the rule to fire first, and for the engine to see most returns."""
+    policy, curve = chosen.policy, chosen.sweep.curve()
+    if policy.rule.name == "nudges":
+        return policy.idle_limit_seconds
+    patience = policy.patience
+    if policy.rule.name != "learned":  # whose waits stop at the limit anyway
+        patience = max(patience, curve.patience_at(risk * math.exp(-MOST_ADJUSTMENT)))
+    longest = 2 * first_signals(silences, policy, np.array([patience])).waits.max()
+    premature = ending_gaps[np.isfinite(ending_gaps)]
+    in_sight = np.quantile(premature, _RETURNS_KEPT_IN_SIGHT) if len(premature) else 0
+    return min(DAY * max(math.ceil(max(longest, in_sight) / DAY), 1), LONGEST_SECONDS)
+
+
+def _memory(swept: Sweep, risk: float) -> float:
+    """As quick as steering can be while its noise lengthens the wait by about 1%.
+
+    If wait ∝ risk^-a, a variance v in log risk costs a (a + 1) v / 2, and steering makes v = 1 / (2 memory).
+    A threshold that rests on few premature closes deserves no long memory.
+    """
+    frontier = swept.frontier()
+    steepness = math.log(max(frontier.wait_at(risk / 2), 1e-9) / max(frontier.wait_at(2 * risk), 1e-9), 4)
+    affordable = steepness * (steepness + 1) / (4 * _STEERING_COST)
+    return round(float(np.clip(min(affordable, risk * swept.weights.shape[1]), *_MEMORY_RANGE)), 1)
+
+
+def _correction(silences: Silences, policy: Policy) -> tuple[float, float]:
+    """Platt scaling on first signals, pulled towards no change."""
+    hazard, it = policy.calibration.compiled_hazard, silences.conversations
+    assert hazard is not None
+    (rows,), (waits,) = first_signals(silences, policy, np.array([policy.patience]))
+    premature, weights = (values[-_MOST_CORRECTED_ON:] for values in verdicts_on(silences, rows, waits))
+
+    def stated(index: int) -> float:
+        so_far = it.rows[it.starts[index] : rows[index] + 1]
+        known = features(policy.packed, so_far, len(so_far), so_far.item(0))
+        return log_odds(chance_of_return(hazard, silent_chances(hazard, known), float(waits[index])))
+
+    odds = np.array([stated(index) for index in range(len(it))[-_MOST_CORRECTED_ON:]])
+    centre = float(odds.mean())
+
+    def loss(change: Floats) -> tuple[float, Floats]:
+        corrected = odds + change[0] + change[1] * (odds - centre)
+        errors, pull = weights * expit(corrected) - premature, np.array([1.0, 10.0]) * change
+        value = weights @ np.logaddexp(0, corrected) - premature @ corrected + pull @ change / 2
+        return value, np.array([errors.sum(), errors @ (odds - centre)]) + pull
+
+    shift, stretch = minimize(loss, np.zeros(2), jac=True, bounds=[(-5, 5), (-0.75, 0.75)]).x
+    return round(float(shift - stretch * centre), 4), round(float(1 + stretch), 4)

@@ -1,0 +1,134 @@
+"""Wait against risk as a rule's threshold moves, and whether one rule's curve lies below another's."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...engine.calibration import Curve
+from ...engine.policy import Policy
+from ...engine.rules import LONGEST_SECONDS, RuleName
+from ...models.jit import Floats, Ints
+from .outcomes import verdicts_on
+from .signals import Signals, first_signals
+from .silences import Silences
+
+_COARSE, _FINE = 48, 64
+_MOST_RISK, _LEAST_RISK = 0.6, 0.0005
+_RANGES: dict[RuleName, tuple[float, float]] = {
+    "zeta": (0.05, 1e12),
+    "timeout": (0.001, LONGEST_SECONDS),
+    "nudges": (0.001, LONGEST_SECONDS),
+    "learned": (0.001, 1e14),
+}
+_NEARBY = np.geomspace(2 / 3, 3 / 2, 7)
+_RESAMPLES = 200
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """The thresholds that no other one of the rule beats on both counts, by rising wait."""
+
+    rule: RuleName
+    patience: Floats
+    risks: Floats
+    mean_waits: Floats
+
+    @classmethod
+    def through(cls, rule: RuleName, patience: Floats, risks: Floats, mean_waits: Floats) -> Self:
+        order = np.lexsort((risks, mean_waits))
+        kept = order[_new_lows(risks[order])]
+        return cls(rule, patience[kept], risks[kept], mean_waits[kept])
+
+    def reaches(self, risk: float) -> bool:
+        return bool(self.risks[-1] <= risk)
+
+    def wait_at(self, risk: float) -> float:
+        """Between two thresholds, the wait of using each on a share of the conversations."""
+        return float(np.interp(-risk, -self.risks, self.mean_waits))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A rule's results by threshold, then by conversation."""
+
+    rule: RuleName
+    patience: Floats
+    premature: Floats
+    weights: Floats
+    weighted_waits: Floats
+
+    @classmethod
+    def of(cls, silences: Silences, rule: RuleName, patience: Floats, signals: Signals) -> Self:
+        premature, weights = verdicts_on(silences, *signals)
+        return cls(rule, patience, premature, weights, weights * signals.waits)
+
+    @property
+    def risks(self) -> Floats:
+        risks: Floats = self.premature.sum(1) / self.weights.sum(1)
+        return risks
+
+    def frontier(self) -> Frontier:
+        return self.resampled(np.ones((self.weights.shape[1], 1)))[0]
+
+    def resampled(self, counts: Floats) -> list[Frontier]:
+        """A frontier for each column of `counts`, which says how often each conversation is taken."""
+        taken = self.weights @ counts
+        risks, waits = (self.premature @ counts / taken).T, (self.weighted_waits @ counts / taken).T
+        return [Frontier.through(self.rule, self.patience, *it) for it in zip(risks, waits, strict=True)]
+
+    def curve(self) -> Curve:
+        """Half a premature close is added, since a small sample with none is no proof of safety."""
+        risks = ((self.premature.sum(1) + 0.5) / (self.weights.sum(1) + 1)).round(7)
+        kept = _new_lows(risks)
+        return Curve(patience=self.patience[kept].tolist(), risk=risks[kept].tolist())
+
+
+def sweep(silences: Silences, policy: Policy) -> Sweep:
+    """Over the range of thresholds in which the risk moves."""
+    name = policy.rule.name
+
+    def between(least: float, most: float, count: int) -> Sweep:
+        patience = np.unique(on_the_clock(name, np.geomspace(least, most, count), silences))
+        return Sweep.of(silences, name, patience, first_signals(silences, policy, patience))
+
+    coarse = between(*_RANGES[name], _COARSE)
+    return between(*moving_range(coarse), _FINE)
+
+
+def moving_range(coarse: Sweep) -> tuple[float, float]:
+    risks = coarse.risks
+    last = int(np.argmax(risks <= max(1.02 * risks.min(), _LEAST_RISK)))
+    first = np.flatnonzero(risks[: last + 1] >= min(0.98 * risks[: last + 1].max(), _MOST_RISK))[-1]
+    return float(coarse.patience[first]), float(coarse.patience[last])
+
+
+def on_the_clock(rule: RuleName, patience: Floats, silences: Silences) -> Floats:
+    """A time is rounded up to the data's resolution, as nothing is known about what lies between ticks."""
+    if rule == "zeta" or rule == "learned":
+        return patience
+    tick = max(silences.resolution_seconds, 0.001)
+    return np.minimum((np.ceil(patience / tick - 1e-9).clip(1) * tick).round(3), LONGEST_SECONDS)
+
+
+def wait_ratios(candidate: Sweep, timeout: Sweep, risk: float) -> tuple[float, Floats]:
+    """A rule's wait over a timeout's at equal risk, and the same on resampled conversations.
+
+    It is averaged over risks near `risk`, since at any one of them a few conversations decide it.
+    """
+    count = timeout.weights.shape[1]
+    random = np.random.default_rng(0)
+    counts = np.column_stack((np.ones(count), random.standard_exponential((count, _RESAMPLES))))
+    pairs = zip(candidate.resampled(counts), timeout.resampled(counts), strict=True)
+    ratios = np.array([_ratio(ours, theirs, risk) for ours, theirs in pairs])
+    return float(ratios[0]), ratios[1:]
+
+
+def _ratio(ours: Frontier, theirs: Frontier, risk: float) -> float:
+    risks = np.maximum(risk * _NEARBY, ours.risks[-1])
+    return float(np.exp(np.mean(np.log([max(ours.wait_at(it), 1e-9) / theirs.wait_at(it) for it in risks]))))
+
+
+def _new_lows(values: Floats) -> Ints:
+    lowest_before = np.minimum.accumulate(np.concatenate(([np.inf], values[:-1])))
+    return np.flatnonzero(values < lowest_before - 1e-9)

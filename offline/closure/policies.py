@@ -1,0 +1,39 @@
+"""The policies that backtests and tuning try out."""
+
+from typing import Any
+
+import numpy as np
+
+from ...engine.calibration import Calibration
+from ...engine.policy import Policy
+from ...engine.rules import LONGEST_SECONDS, Rule
+from ...engine.section import DAY
+from ...models.errors import EbbtideError
+from ...models.hazard import Hazard
+from ...models.hazard_file import HazardFile
+from ...models.model import Model
+from .frontier import Sweep
+
+
+def with_calibration(model: Model, calibration: Calibration) -> Model:
+    return model.with_fields(calibration=calibration.model_dump(mode="json", exclude_none=True))
+
+
+def with_hazard(model: Model, hazard: Hazard) -> Model:
+    return with_calibration(model, Calibration(hazard=HazardFile.of(hazard)))
+
+
+def unlimited(model: Model, **rule: Any) -> Policy:
+    """A policy that no idle limit cuts short, unless `rule` states one."""
+    return Policy(model, Rule(**{"idle_limit_seconds": LONGEST_SECONDS, **rule}))
+
+
+def present_timeout(model: Model, seconds: float) -> Policy:
+    if not 0 < seconds <= LONGEST_SECONDS:
+        raise EbbtideError(f"the present timeout must be above 0 and at most ten years (got {seconds:g} s)")
+    return unlimited(model, name="timeout", timeout_seconds=seconds)
+
+
+def limit_for_nudges(timeouts: Sweep) -> float:
+    """Nudges never fire after a customer's message, so their wait depends on the idle limit."""
+    return float(np.clip(timeouts.curve().patience_at(0.01), DAY, LONGEST_SECONDS))

@@ -1,0 +1,110 @@
+"""History as closure rules meet it: a silence after each message, and how long the last one was watched."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...models.conversations import Conversations
+from ...models.jit import Floats
+from ...models.layout import AGENT, SENDER, SENTIMENT, TIME, WORDS
+from ..history import History
+
+_STILL_WATCHED = 0.2
+_STEP = math.sqrt(2)
+_SLOWEST_FADE = 0.85
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The Kaplan-Meier estimate of how silences end, and its extension past the age that few are watched to.
+
+    The extension is a power law: each step of √2 in age holds `fade` times the hazard of the step before.
+    """
+
+    ages: Floats
+    hazards: Floats
+    """Cumulative, before the first age and then from each."""
+    horizon_seconds: float
+    unseen: float = 0.0
+    """The hazard beyond the horizon."""
+    fade: float = 0.5
+
+    @classmethod
+    def of(cls, gaps: Floats, watched: Floats) -> Self:
+        """From the silences that a message ended, and those that were still going when last seen."""
+        horizon = float(np.quantile(watched, 1 - _STILL_WATCHED, method="lower"))
+        ages, ended = np.unique(gaps[gaps <= horizon], return_counts=True)
+        lengths = np.sort(np.concatenate((gaps, watched)))
+        at_risk = len(lengths) - np.searchsorted(lengths, ages)
+        seen = cls(ages, np.concatenate(([0.0], np.cumsum(-np.log1p(-ended / at_risk)))), horizon)
+        earlier, last = np.diff(seen.hazard_until(horizon / _STEP ** np.array([2.0, 1.0, 0.0]), 0))
+        fade = min(last / (earlier + 1 / np.count_nonzero(lengths >= horizon)), _SLOWEST_FADE)
+        return replace(seen, unseen=float(last * fade / (1 - fade)), fade=float(fade))
+
+    def hazard_until(self, ages: Floats, trust: float = 1) -> Floats:
+        """The cumulative hazard, with `trust` times the extension."""
+        hazards: Floats = self.hazards[np.searchsorted(self.ages, ages, side="right")]
+        if self.unseen and trust:
+            steps = np.log(np.maximum(ages / self.horizon_seconds, 1)) / math.log(_STEP)
+            hazards = hazards + trust * self.unseen * (1 - self.fade**steps)
+        return hazards
+
+    def chance_of_return(self, ages: Floats, trust: float = 1) -> Floats:
+        return -np.expm1(self.hazard_until(ages, trust) - self.hazards[-1] - trust * self.unseen)
+
+
+@dataclass(frozen=True)
+class Silences:
+    conversations: Conversations
+    """With tied messages in the engine's order."""
+    next_at: Floats
+    """Per row: the time of the next message, infinite after a conversation's last."""
+    reply_owed: NDArray[np.bool_]
+    """Per row."""
+    watched: Floats
+    """Per conversation: how long its last silence was watched."""
+    follow_up: FollowUp
+    resolution_seconds: float
+
+    def __len__(self) -> int:
+        return len(self.conversations)
+
+    @property
+    def gaps(self) -> Floats:
+        """Per row: the length of the silence after it."""
+        return self.next_at - self.conversations.rows[:, TIME]
+
+
+def silences_of(history: History) -> Silences:
+    recorded = history.conversations
+    owners = np.repeat(np.arange(len(recorded)), recorded.lengths)
+    marks = np.nan_to_num(recorded.rows[:, [SENTIMENT, WORDS]], nan=-np.inf).T
+    order = np.lexsort((*marks, -recorded.rows[:, SENDER], recorded.rows[:, TIME], owners))
+    rows = recorded.rows[order]
+    next_at = np.roll(rows[:, TIME], -1)
+    next_at[recorded.starts[1:] - 1] = np.inf
+    gaps = next_at - rows[:, TIME]
+    watched = np.maximum(recorded.observed_until - recorded.last_times, 0)
+    ticks = np.concatenate(([0], np.cumsum(gaps[:-1] > 0)))
+    asked = np.bincount(ticks, history.needs_reply[order])[ticks] > 0
+    return Silences(
+        conversations=replace(recorded, rows=rows),
+        next_at=next_at,
+        reply_owed=asked & (rows[:, SENDER] != AGENT),
+        watched=watched,
+        follow_up=FollowUp.of(gaps[(gaps > 0) & np.isfinite(gaps)], watched),
+        resolution_seconds=history.resolution_seconds,
+    )
+
+
+def with_natural_ends(history: History) -> History:
+    """As if every conversation had been watched for ever: for closes that hid nothing."""
+    conversations = replace(history.conversations, observed_until=np.full(len(history), np.inf))
+    return replace(history, conversations=conversations, closed=np.zeros(len(history), dtype=np.bool_))
+
+
+def newest(history: History, count: int) -> History:
+    return history if len(history) <= count else history.take(np.arange(len(history) - count, len(history)))
