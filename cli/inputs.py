@@ -18,7 +18,7 @@ from ..models.errors import EbbtideError
 from ..offline.files import Reading, read_log
 from ..offline.files.options import DateOrder, Repeats, TimeUnit
 from ..offline.log import SCHEMAS, Log
-from ..offline.selection import Selection, select
+from ..offline.selection import LEAD_IN_SECONDS, Selection, select
 from .options import add_config, add_setting, settings_from
 
 _LABELS = {"sender": get_args(Sender), "action": get_args(Action), "status": get_args(Status)}
@@ -44,8 +44,18 @@ def add_inputs(parser: argparse.ArgumentParser, *, kafka: bool = True, optional:
             group, "--bootstrap", "bootstrap", metavar="HOST:PORT", help="read the topics, not a file"
         )
         add_setting(group, "--prefix", "prefix", metavar="P", help="of topic names (default: ebbtide.)")
+        add_read_from(group)
     add_selection(group)
     _add_reading(parser.add_argument_group("how to read files"))
+
+
+def add_read_from(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--read-from",
+        choices=["both", "journal", "inputs"],
+        default="both",
+        help="the journal, the input topics, or the journal and then what it lacks (default: both)",
+    )
 
 
 def add_selection(group: argparse._ActionsContainer) -> None:
@@ -93,13 +103,18 @@ def log_from(args: argparse.Namespace, *, skip_bad_rows: bool = False) -> Log:
         settings.max_clock_skew_seconds,
     )
     selection = selection_from(args)
+    since = selection.since - LEAD_IN_SECONDS
     if not has_inputs(args):
         raise EbbtideError("name MESSAGES, a file or an archive" + ", or give --bootstrap" * args.from_kafka)
     if args.messages is not None:
-        skip = skip_bad_rows or args.skip_bad_rows
-        log = read_log(args.messages, args.assignments, args.presence, reading=reading, skip_bad_rows=skip)
+        files, skip = (args.messages, args.assignments, args.presence), skip_bad_rows or args.skip_bad_rows
+        log = read_log(*files, reading=reading, skip_bad_rows=skip, days_within=(since, selection.until))
+    elif args.assignments or args.presence:
+        raise EbbtideError("--assignments and --presence go with a file of MESSAGES, not with the topics")
     else:
-        raise EbbtideError("name MESSAGES")
+        from .copying import read_topics  # reading a file need not load a Kafka client
+
+        log = read_topics(settings, since, args.read_from)
     print_notes(log.notes)
     return select(log, selection)
 

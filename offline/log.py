@@ -128,23 +128,37 @@ def _values(column: pa.Array) -> list[Any]:
 
 def log_of(events: Iterable[Event]) -> Log:
     """The events in time order, those with the same `id` in a conversation once. Models are left out."""
-    tables = {kind: [schema.empty_table()] for kind, schema in SCHEMAS.items()}
-    remaining = iter(events)
+    remaining, logs = iter(events), []
     while batch := list(islice(remaining, 8 * _BATCH_ROWS)):
-        for kind, parts in tables.items():
-            parts.append(table_of(kind, [event for event in batch if type(event) is EVENT_TYPES[kind]]))
-    return Log(*(in_time_order(without_retries(joined(parts))) for parts in tables.values()))
+        by_kind = ((kind, [event for event in batch if type(event) is EVENT_TYPES[kind]]) for kind in SCHEMAS)
+        logs.append(Log(*(_table_of(kind, of_kind) for kind, of_kind in by_kind)))
+    return merged(logs)
 
 
-def table_of(kind: Kind, events: Sequence[Event]) -> pa.Table:
+def merged(logs: list[Log], notes: Sequence[str] = ()) -> Log:
+    """One log of them all, in time order and without retries. It empties the list, to spare memory."""
+    parts = [
+        [schema.empty_table(), *(log.tables[i] for log in logs)] for i, schema in enumerate(SCHEMAS.values())
+    ]
+    logs.clear()
+    messages, assignments, presence = (in_time_order(without_retries(joined(each))) for each in parts)
+    return Log(messages, assignments, presence, notes=list(notes))
+
+
+def _table_of(kind: Kind, events: Sequence[Event]) -> pa.Table:
     schema = SCHEMAS[kind]
     columns = zip(*events, strict=True) if events else [[]] * len(schema)
     return pa.table([pa.array(c, f.type) for c, f in zip(columns, schema, strict=True)], schema=schema)
 
 
-def joined(parts: Sequence[pa.Table]) -> pa.Table:
-    """One table with one chunk, and so one dictionary, per column."""
-    return pa.concat_tables(parts).combine_chunks()
+def joined(parts: list[pa.Table]) -> pa.Table:
+    """One table with one chunk, and so one dictionary, per column. It empties the list, to spare memory."""
+    schema, columns = parts[0].schema, pa.concat_tables(parts).columns
+    parts.clear()
+    for index in range(len(columns)):
+        columns[index] = columns[index].combine_chunks()
+        pa.default_memory_pool().release_unused()
+    return pa.table(columns, schema=schema)
 
 
 def in_time_order(table: pa.Table) -> pa.Table:

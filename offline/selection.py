@@ -17,6 +17,10 @@ LEAD_IN_SECONDS = 7 * DAY
 _NAMES_SHOWN = 10
 
 
+class NothingSelected(EbbtideError):
+    """The log has messages, and the selection none."""
+
+
 @dataclass(frozen=True)
 class Selection:
     """Conversations that began at `since` or later, and their events before `until`."""
@@ -44,7 +48,7 @@ def select(log: Log, selection: Selection) -> Log:
     if selection.queue is not None or selection.since > -math.inf:
         chosen = _conversations(chosen, selection)
     if len(log.messages) and not len(chosen.messages):
-        raise EbbtideError("no conversation begins between --since and --until")
+        raise NothingSelected("no conversation begins between --since and --until")
     return replace(chosen, refused=log.refused, notes=log.notes)
 
 
@@ -67,7 +71,7 @@ def _conversations(log: Log, selection: Selection) -> Log:
     )
 
 
-def _absent(what: str, name: str, present: Iterable[str | None]) -> EbbtideError:
+def _absent(what: str, name: str, present: Iterable[str | None]) -> NothingSelected:
     names = sorted({name for name in present if name is not None})
     listed = ", ".join(names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
-    return EbbtideError(f"no conversation is in the {what} {name!r}; the {what}s are: {listed or 'none'}")
+    return NothingSelected(f"no conversation is in the {what} {name!r}; the {what}s are: {listed or 'none'}")

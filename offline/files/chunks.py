@@ -75,9 +75,13 @@ class TableChunk:
 def _child(values: pa.Array, step: str) -> pa.Array | None:
     if pa.types.is_struct(values.type) and values.type.get_field_index(step) >= 0:
         return pc.struct_field(values, step)
-    if (pa.types.is_list(values.type) or pa.types.is_large_list(values.type)) and step.isdecimal():
-        long_enough = pc.greater(pc.list_value_length(values), int(step))
-        return pc.list_element(pc.if_else(long_enough, values, None), int(step))
+    if (pa.types.is_list(values.type) or pa.types.is_large_list(values.type)) and re.fullmatch(
+        r"-?\d+", step
+    ):
+        bounds, index = values.offsets.to_numpy().astype(np.int64), int(step)
+        places = (bounds[1:] if index < 0 else bounds[:-1]) + index
+        absent = (places < bounds[:-1]) | (places >= bounds[1:]) | mask(values.is_null())
+        return values.values.take(pa.array(places, mask=absent))
     return None
 
 
@@ -103,9 +107,9 @@ def folded(name: str) -> str:
 
 def locate(path: str, names: Collection[str]) -> tuple[str | None, list[str]]:
     """The column that holds a dotted path, and the steps from there down."""
-    first, *steps = path.split(".")
+    steps = path.split(".")
     for spelling in (str, folded):
-        for wanted, rest in ((path, []), (first, steps)):
-            if found := [name for name in names if spelling(name) == spelling(wanted)]:
-                return min(found), rest
+        for cut in range(len(steps), 0, -1):
+            if found := [name for name in names if spelling(name) == spelling(".".join(steps[:cut]))]:
+                return min(found), steps[cut:]
     return None, []

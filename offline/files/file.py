@@ -116,7 +116,7 @@ class File:
             self.refused.append(RefusedRow(self._name, int(chunk.lines[row]), causes[row], original))
 
     def _settle_date_order(self) -> tuple[DateOrder, str | None]:
-        """The one order that makes dates of the most rows. Two that differ and do equally well are refused."""
+        """The order that makes sense of the most dates. Two that differ and do as well are refused."""
         fits: Counter[DateOrder | None] = Counter()
         doubts: dict[frozenset[DateOrder | None], str] = {}
         for line, text, ways in self._open_dates():

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from itertools import repeat
-from math import inf
 from types import NoneType
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from ...engine.decoding import MAX_NESTING, MAX_RECORD_BYTES, decode
+from ...engine.decoding import MAX_NESTING, MAX_RECORD_BYTES, parse_record
 from ...engine.mapping import lookup
 from ...models.errors import EbbtideError
 from ...models.jit import Ints
@@ -60,8 +59,9 @@ class JsonChunk:
                 records = list(map(orjson.loads, self._texts))
                 if set(map(type, records)) == {dict}:
                     return records, {}
-        broken = {row: cause for row, text in enumerate(self._texts) if (cause := _why_not_a_record(text))}
-        return [{} if row in broken else orjson.loads(text) for row, text in enumerate(self._texts)], broken
+        parsed = list(map(_record_or_cause, self._texts))
+        broken = {row: cause for row, cause in enumerate(parsed) if isinstance(cause, str)}
+        return [record if isinstance(record, dict) else {} for record in parsed], broken
 
     @property
     def broken(self) -> dict[int, str]:
@@ -93,12 +93,11 @@ def _within_limits(texts: list[bytes]) -> bool:
     )
 
 
-def _why_not_a_record(text: bytes) -> str | None:
+def _record_or_cause(text: bytes) -> dict[str, Any] | str:
     try:
-        decode(text, (), inf)
+        return parse_record(text)
     except EbbtideError as error:
         return str(error) + ("; name the file's encoding with --encoding" if "UTF-8" in str(error) else "")
-    return "has two byte-order marks" if text.startswith(b"\xef\xbb\xbf") else None
 
 
 def _by_type(values: list[Any]) -> list[Cells]:

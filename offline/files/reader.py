@@ -1,5 +1,6 @@
 """From paths to a log."""
 
+import math
 from collections import Counter
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pyarrow as pa
 
 from ...engine.events import Kind
 from ...models.errors import EbbtideError
+from ..archive import is_archive, read_archive
 from ..log import SCHEMAS, Log, RefusedRow
 from .file import File
 from .opening import rereadable
@@ -24,22 +26,39 @@ def read_log(
     *,
     reading: Reading | None = None,
     skip_bad_rows: bool = False,
+    days_within: tuple[float, float] = (-math.inf, math.inf),
 ) -> Log:
-    """Read files of events, or an archive folder.
+    """Read files of events, an archive, or a folder that holds `messages.*` and perhaps the other two.
 
     A row that cannot be read raises `EbbtideError`; with `skip_bad_rows` it goes to `Log.refused` instead.
+    An archive's days outside `days_within` are left unread.
     """
-    reading = reading or Reading()
-    tables, refused, notes = [], {}, []
-    for kind, given in zip(SCHEMAS, (messages, assignments, presence), strict=True):
-        path = given or (messages if _shares_a_topic_with_messages(kind, reading) else None)
-        part = _read_file(Path(path), kind, reading, skip_bad_rows) if path else None
-        tables.append(part[0] if part else SCHEMAS[kind].empty_table())
-        if part:
-            refused |= {row[:2]: row for row in part[1]}
-            notes += part[2]
+    reading, messages = reading or Reading(), Path(messages)
+    paths = {"messages": _file_in(messages, "messages") or messages}
+    for kind, given in zip(list(SCHEMAS)[1:], (assignments, presence), strict=True):
+        shared = paths["messages"] if _shares_a_topic_with_messages(kind, reading) else None
+        beside = messages if is_archive(messages) else _file_in(messages, kind) or shared
+        if path := Path(given) if given else beside:
+            paths[kind] = path
+    archives = {path: read_archive(path, *days_within) for path in set(paths.values()) if is_archive(path)}
+    tables = [schema.empty_table() for schema in SCHEMAS.values()]
+    refused, notes = {}, [note for archive in archives.values() for note in archive.notes]
+    for index, kind in enumerate(SCHEMAS):
+        if (path := paths.get(kind)) in archives:
+            tables[index] = archives[path].tables[index]
+        elif path:
+            tables[index], file = _read_file(path, kind, reading, skip_bad_rows)
+            refused |= {row[:2]: row for row in file.refused}
+            notes += [f"{path}: {note}" for note in file.notes]
     rows = list(refused.values())
-    return Log(*tables, rows, list(dict.fromkeys(notes)) + _summary(rows))
+    return Log(tables[0], tables[1], tables[2], rows, list(dict.fromkeys(notes)) + _summary(rows))
+
+
+def _file_in(folder: Path, kind: Kind) -> Path | None:
+    found = sorted(folder.glob(f"{kind}.*")) if folder.is_dir() else []
+    if len(found) > 1:
+        raise EbbtideError(f"{folder} holds both {found[0].name} and {found[1].name}; name the files to read")
+    return found[0] if found else None
 
 
 def _shares_a_topic_with_messages(kind: Kind, reading: Reading) -> bool:
@@ -48,9 +67,7 @@ def _shares_a_topic_with_messages(kind: Kind, reading: Reading) -> bool:
     return any(source.kind == kind and source.topic in topics for source in reading.sources)
 
 
-def _read_file(
-    path: Path, kind: Kind, reading: Reading, skip_bad_rows: bool
-) -> tuple[pa.Table, list[RefusedRow], list[str]]:
+def _read_file(path: Path, kind: Kind, reading: Reading, skip_bad_rows: bool) -> tuple[pa.Table, File]:
     with rereadable(path) as readable:
         file = File(readable, str(path), kind, reading, skip_bad_rows)
         try:
@@ -61,7 +78,7 @@ def _read_file(
     if not len(table):
         file.notes.append(f"holds no {kind}")
     pa.default_memory_pool().release_unused()
-    return table, file.refused, [f"{path}: {note}" for note in file.notes]
+    return table, file
 
 
 def _summary(refused: list[RefusedRow]) -> list[str]:

@@ -1,0 +1,40 @@
+"""`ebbtide archive`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from ..offline.archive_writer import writing
+from ..streams.copying import Copier, Cursor, ReadFrom
+from ..streams.settings import Settings
+from .copying import copy
+from .inputs import add_read_from
+from .options import add_kafka, settings_from
+
+RECORDS_LOST = 4
+"""The exit code of a run that finished, but found that Kafka had removed records before it came."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the archive to make or add to"
+    )
+    add_kafka(parser)
+    add_read_from(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    return RECORDS_LOST if archive(settings_from(args), args.out, args.read_from).losses else 0
+
+
+def archive(settings: Settings, folder: Path, read_from: ReadFrom) -> Copier:
+    """Bring the archive up to date, and say how that went."""
+    with writing(folder) as writer:
+        copier = Copier(settings, Cursor.load(writer.manifest.cursor), read_from)
+        copy(copier, lambda log, last: writer.commit(log, copier.cursor.dump(), copier.losses, complete=last))
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in writer.written.items())
+    print(f"Added to {folder}: {counts}." if counts else f"{folder} is up to date.", flush=True)
+    for kind, lines in (("note", copier.notes), ("warning", copier.losses)):
+        for line in lines:
+            print(f"{kind}: {line}", file=sys.stderr)
+    return copier

@@ -1,0 +1,133 @@
+"""`ebbtide retrain`."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..engine.events import DEFAULT_POOL
+from ..engine.policies import Policies
+from ..engine.settings import EngineSettings
+from ..models.errors import EbbtideError
+from ..models.model import Model, save_model
+from ..offline.archive import read_archive
+from ..offline.fitting import FORMS
+from ..offline.history import History, history_of
+from ..offline.log import Log, coded, holds
+from ..offline.retraining import Contest, NoChallenger, contest
+from ..offline.selection import LEAD_IN_SECONDS, NothingSelected, Selection, select
+from ..streams.publishing import in_force, publish_model, read_publications
+from ..streams.settings import Settings
+from .archive import RECORDS_LOST, archive
+from .inputs import add_read_from, add_selection, print_notes, selection_from
+from .loop import run_async
+from .options import add_kafka, add_setting, settings_from
+from .publish import target
+
+NO_CHALLENGER = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Exit codes: 0, published or the live model is as good; 2, an error; "
+        f"{NO_CHALLENGER}, the data gave no usable model; {RECORDS_LOST}, as 0, but records were lost."
+    )
+    add = parser.add_argument
+    add(
+        "--archive",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the archive to bring up to date and fit on",
+    )
+    add("--form", choices=FORMS, help="(default: that of the live model)")
+    add(
+        "--holdout",
+        type=float,
+        default=0.25,
+        metavar="SHARE",
+        help="the last share, to judge on (default: 0.25)",
+    )
+    add("--natural-ends", action="store_true", help="assume that no conversation was cut off")
+    add("--dry-run", action="store_true", help="do everything but publish")
+    add("--out", type=Path, metavar="MODEL", help="also write the new model here, whether or not it wins")
+    add_setting(
+        parser, "--model", "model", metavar="M", help="the workers' own model, if the journal does not say"
+    )
+    add_kafka(parser)
+    add_read_from(parser)
+    add_selection(parser.add_argument_group("which conversations, and where the model goes"))
+
+
+def run(args: argparse.Namespace) -> int:
+    settings, selection = settings_from(args), selection_from(args)
+    if not 0 < args.holdout < 1:
+        raise EbbtideError(f"--holdout must be a share between 0 and 1, like 0.25 (got {args.holdout:g})")
+    copier = archive(settings, args.archive, args.read_from)
+    announced = copier.cursor.settings
+    workers = EngineSettings.model_validate(announced) if announced else settings
+    log = read_archive(args.archive, selection.since - LEAD_IN_SECONDS, selection.until)
+    print_notes(log.notes)
+    try:
+        _retrain(log, replace(selection, pool=selection.pool or _only_pool(log)), settings, workers, args)
+    except (NoChallenger, NothingSelected) as error:
+        print(f"Nothing published: {error}.")
+        return NO_CHALLENGER
+    return RECORDS_LOST if copier.losses else 0
+
+
+def _only_pool(log: Log) -> str:
+    if len(pools := sorted(coded(log.messages["pool"])[1].to_pylist())) > 1:
+        raise EbbtideError(f"each pool has its own model; name one with --pool: {', '.join(pools[:20])}")
+    return pools[0] if pools else DEFAULT_POOL
+
+
+def _retrain(
+    log: Log, selection: Selection, settings: Settings, workers: EngineSettings, args: argparse.Namespace
+) -> None:
+    pool, queue = selection.pool or DEFAULT_POOL, selection.queue
+    if not holds(log.messages["sender"], "customer", "agent").any():
+        raise NoChallenger("the archive holds no customer or agent messages")
+
+    def policies() -> Policies:
+        return Policies(workers, pool, in_force(run_async(read_publications(settings)), pool))
+
+    before = policies()
+    history, live = history_of(select(log, selection)), before.of(queue).model
+    result = contest(
+        history if queue else _served(history, before), live, args.form, args.holdout, args.natural_ends
+    )
+    _describe(result, live)
+    if args.out:
+        save_model(result.challenger, args.out)
+    if result.objection:
+        print(f"Kept {live.label} for {target(pool, queue)}: {result.objection}.")
+    elif args.dry_run:
+        print(f"Would publish {result.challenger.label} for {target(pool, queue)}, in place of {live.label}.")
+    elif policies().of(queue).model != live:
+        raise EbbtideError("another model was published during this run, and has been left in place")
+    else:
+        run_async(publish_model(settings, result.challenger, pool, queue))
+        print(f"Published {result.challenger.label} for {target(pool, queue)}, in place of {live.label}.")
+
+
+def _served(history: History, policies: Policies) -> History:
+    """A pool's model does not serve the queues that have one of their own."""
+    own = {
+        queue for queue, policy in policies.by_queue.items() if policy.model is not policies.of(None).model
+    }
+    if own:
+        print_notes([f"left out the queues that have their own model: {', '.join(sorted(map(str, own)))}"])
+    return history.take(np.flatnonzero([queue not in own for queue in history.queues])) if own else history
+
+
+def _describe(result: Contest, live: Model) -> None:
+    print(f"Fitted {result.challenger.label} on the earlier {result.earlier:,} conversations.")
+    print(
+        f"On the later {result.later:,} it gains {result.gain.mean:+.3f} log-likelihood a conversation over "
+        f"{live.label} (standard error {result.gain.standard_error:.3f})."
+    )
+    if result.rule:
+        print(f"Closure: {result.rule}.")
+    print_notes(result.warnings)
