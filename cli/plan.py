@@ -12,8 +12,8 @@ from ..models.model import load_model
 from ..models.planning import Problem, two_type_plans, whole
 from ..offline.centre.plan_text import spread_text, staffing_text, two_types_text
 from ..offline.centre.rates import MIN_CLOSES, estimate_rates
-from ..offline.centre.setup import largest_pool
-from ..offline.fitting import FORMS, fit_history
+from ..offline.centre.setup import fitted, largest_pool
+from ..offline.fitting import FORMS
 from ..offline.history import history_of
 from .inputs import add_inputs, has_inputs, log_from
 
@@ -77,7 +77,8 @@ def _service_rates(args: argparse.Namespace) -> Floats:
     if args.service_rates:
         return np.array(args.service_rates)
     linear = args.c0 * np.arange(1.0, len(args.success) + 1)
-    return np.minimum(linear, np.inf if args.c1 is None else args.c1)
+    rates: Floats = np.minimum(linear, np.inf if args.c1 is None else args.c1)
+    return rates
 
 
 def _from_log(args: argparse.Namespace) -> list[str]:
@@ -87,7 +88,10 @@ def _from_log(args: argparse.Namespace) -> list[str]:
         )
     model = None if args.model in FORMS else load_model(args.model)
     history, notes = largest_pool(history_of(log_from(args)))
-    rates = estimate_rates(history, model or fit_history(history, args.model).model)
+    if model is None:
+        model, caveats = fitted(history, args.model)
+        notes += caveats
+    rates = estimate_rates(history, model)
     if not history.closed.any():
         notes.append(
             f"The log has no closes; a timeout of {history.release_seconds:.0f} s stands in for them."

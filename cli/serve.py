@@ -12,11 +12,13 @@ from typing import get_args
 from pydantic import ValidationError
 
 from ..models.errors import EbbtideError, explain
+from ..streams.logs import log_as_json
 from ..streams.routing import RoutingClient, RoutingOptions
 from ..streams.routing_follower import follow
 from ..streams.settings import Settings
 from ..streams.web.app import TOPICS, Service
 from ..streams.web.guard import check_exposure
+from .loop import run_async
 from .options import add_kafka, settings_from
 
 _HELP = {
@@ -24,6 +26,8 @@ _HELP = {
     "horizon": "over which messages are expected",
     "pick_seconds": "how long an unconfirmed pick counts as load",
     "stale_seconds": "fall back to lightest load when the worker is this far behind",
+    "close_confidence": "the P(over) from which POST /closable gives way",
+    "close_floor": "the P(over) that it asks for when many customers wait",
 }
 
 
@@ -49,11 +53,11 @@ def run(args: argparse.Namespace) -> None:
     check_exposure(args.host, token)
     if not 0 <= args.port < 65536:
         raise EbbtideError(f"--port must be from 0 to 65535 (got {args.port})")
-    logging.basicConfig(level=settings.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+    log_as_json(settings.log_level)
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry; the follower sums up
     service = Service(RoutingClient(_options(args), settings), token)
     with suppress(asyncio.CancelledError):
-        asyncio.run(_serve(service, settings, args.host, args.port))
+        run_async(_serve(service, settings, args.host, args.port))
 
 
 async def _serve(service: Service, settings: Settings, host: str, port: int) -> None:

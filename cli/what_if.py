@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -20,12 +21,13 @@ from ..offline.centre.setup import (
     USUAL_CAPACITY,
     Setup,
     agents_needed,
+    fitted,
     largest_pool,
     set_up,
 )
 from ..offline.centre.tables import as_text, write_csv
 from ..offline.centre.workload import MAX_HANDLING_SECONDS
-from ..offline.fitting import FORMS, fit_history
+from ..offline.fitting import FORMS
 from ..offline.history import history_of
 from .inputs import add_inputs, has_inputs, log_from
 
@@ -127,9 +129,10 @@ def _from_log(args: argparse.Namespace) -> tuple[Setup, list[Model]]:
         max_handling_seconds=args.max_handling,
         seed=args.seed,
     )
-    models |= {form: fit_history(training, form).model.with_fields(name=form) for form in forms}
-    setup.notes[:0] = notes
-    return setup, [models[name] for name in names]
+    for form in forms:
+        models[form], caveats = fitted(training, form)
+        notes += caveats
+    return replace(setup, notes=notes + setup.notes), [models[name] for name in names]
 
 
 def _simulated(args: argparse.Namespace) -> tuple[Setup, list[Model]]:

@@ -3,15 +3,18 @@
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
 
 from ..models.forecast import HORIZONS, expected_messages
 from ..models.model import Model
 from .events import DEFAULT_POOL
 from .routing_policies import POLICIES, Policy
+from .routing_pressure import Closable, closable
 from .routing_records import Horizon, Score, WorkerStatus, parse
 from .routing_roster import Roster
-from .section import Seconds, Section
+from .section import Probability, Seconds, Section
 from .settings import EngineSettings
 
 _FALLBACK = Policy.LONGEST_IDLE
@@ -24,6 +27,15 @@ class RoutingOptions(Section):
     """How long a pick counts as load if no score confirms it."""
     stale_seconds: Seconds = 15.0
     """Scores are stale once the worker's status, or its progress through the inputs, is this old."""
+    close_confidence: Probability = 0.9
+    close_floor: Probability = 0.7
+    """`closable` asks for a P(over) that falls from the confidence to this as the outer queue grows."""
+
+    @model_validator(mode="after")
+    def _floor_is_lower(self) -> Self:
+        if self.close_floor > self.close_confidence:
+            raise ValueError("close_floor must not be above close_confidence")
+        return self
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +101,15 @@ class Router:
         """Give up a pick that will not be assigned. False if there was none."""
         return pool in self._rosters and self._rosters[pool].release(conversation_id)
 
+    def closable(self, waiting: int, pool: str, queue: str | None, now: float) -> list[Closable]:
+        """What to close to seat `waiting` customers. Nothing if the scores are stale."""
+        if pool not in self._rosters or self.stale_reason(pool, now):
+            return []
+        # Silence is known only as far as the worker has read.
+        read_until = min(now, *(status.progress or 0 for status in self._statuses_covering(pool)))
+        scores = self._rosters[pool].scores_serving(queue)
+        return closable(scores, waiting, self.options.close_confidence, self.options.close_floor, read_until)
+
     def agent_count(self, pool: str) -> int:
         return len(self._rosters[pool].scores) if pool in self._rosters else 0
 
@@ -103,6 +124,8 @@ class Router:
             return "the worker has not read all its inputs yet"
         if (lag := now - min(status.progress or 0 for status in statuses)) > self.options.stale_seconds:
             return f"the worker is {lag:.0f} s behind its inputs"
+        if any(pool in status.pools and status.pools[pool].held for status in statuses):
+            return "the pool has gone silent, so its feed may be down"
         return None
 
     def _statuses_covering(self, pool: str) -> list[WorkerStatus]:

@@ -34,10 +34,10 @@ class Held(_Record):
     """A conversation that a score lists."""
 
     conversation_id: Id
-    queue: OptionalId = None
     model: str | None = None
     reply_owed: bool = False
     mass: tuple[_Amount, _Amount, _Amount, _Amount] | None = None
+    closes_at: str | float | None = None
 
 
 class Score(_Record):
@@ -69,13 +69,18 @@ class Score(_Record):
         return terms or [(self.expected_messages.get(horizon, 0.0), 0.0)]
 
 
+class PoolStatus(_Record):
+    held: bool = False
+    """The pool has gone silent, so its feed may be down."""
+
+
 class WorkerStatus(_Record):
     format: Literal[1]
     partition: int
     partitions: int
     at: Time
     progress: Time | None = None
-    pools: dict[str, Any] = Field(default_factory=dict)
+    pools: dict[str, PoolStatus] = Field(default_factory=dict)
 
 
 _Parsed = TypeVar("_Parsed", Score, WorkerStatus)

@@ -5,6 +5,7 @@ A conversation is load exactly once. It is a pick until a score lists it, under 
 
 from collections import Counter, OrderedDict
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,6 +83,9 @@ class Roster:
         """The row of the agent who has a conversation, unless they have gone offline."""
         rows = reversed(self._holders.get(conversation_id, ()))
         return next((row for row in rows if self.scores[row].status != "offline"), None)
+
+    def scores_serving(self, queue: str | None) -> list[Score]:
+        return list(compress(self.scores, self._serving(queue)))
 
     def load(self, row: int) -> int:
         return int(self._agents[row, LOAD])

@@ -9,12 +9,13 @@ from typing import Any, Self
 
 from ..engine.events import DEFAULT_POOL
 from ..engine.routing import Pick, Router, RoutingOptions
+from ..engine.routing_pressure import Closable
 from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError
 from .routing_follower import follow
 from .settings import Settings
 
-__all__ = ["Pick", "RoutingClient", "RoutingOptions"]
+__all__ = ["Closable", "Pick", "RoutingClient", "RoutingOptions"]
 
 _log = logging.getLogger(__name__)
 
@@ -70,6 +71,11 @@ class RoutingClient:
         """Give up a pick that will not be assigned. False if there was none."""
         with self._lock:
             return self._router.release(str(conversation_id), pool)
+
+    def closable(self, waiting: int, *, pool: str = DEFAULT_POOL, queue: str | None = None) -> list[Closable]:
+        """Idle conversations to close early, given how many customers wait for an agent."""
+        with self._lock:
+            return self._router.closable(waiting, pool, queue, self.clock())
 
     def agent_count(self, pool: str = DEFAULT_POOL) -> int:
         """How many agents of a pool have a score, online or not."""

@@ -11,6 +11,8 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from ..models.errors import EbbtideError
+from .clients import reader
+from .metadata import TopicInfo, describe_topics
 from .settings import Settings
 
 Consume = Callable[[str, dict[str, Any]], object]
@@ -20,9 +22,8 @@ STATE_TOPICS = ("scores", "status")
 RECENT_RECORDS = 2000
 """How far back that point lies, in each partition."""
 
-_CONNECT_SECONDS = 8.0
-_LOOK_SECONDS = 10.0
-_LOOK_SECONDS_WHILE_MISSING = 1.0
+_LOOK_SECONDS = 5.0
+_LOOK_SECONDS_WHILE_MISSING = 0.5
 
 _log = logging.getLogger(__name__)
 
@@ -35,20 +36,11 @@ async def follow(
 
     Topics are named without their prefix. A missing one is not created, and is picked up when it appears.
     """
-    consumer = AIOKafkaConsumer(
-        **settings.client_options(),
-        isolation_level="read_committed",
-        enable_auto_commit=False,
-        auto_offset_reset="earliest",
-        request_timeout_ms=10_000,
-    )
-    try:
+    async with reader(settings) as consumer:
         follower = _Follower(consumer, {settings.topic(name): name for name in topics}, consume)
-        await follower.start(settings.bootstrap)
+        await follower.start()
         async with _running(asyncio.create_task(follower.run())):
             yield
-    finally:
-        await consumer.stop()
 
 
 @asynccontextmanager
@@ -71,47 +63,40 @@ class _Follower:
         self._consumer = consumer
         self._names = names
         self._consume = consume
+        self._topics: dict[str, TopicInfo] = {}
         self._positions: dict[TopicPartition, int] = {}
 
-    async def start(self, bootstrap: str) -> None:
-        try:
-            async with asyncio.timeout(_CONNECT_SECONDS):
-                await self._consumer.start()
-        except (KafkaError, TimeoutError):
-            raise EbbtideError(
-                f"no Kafka broker answers at {bootstrap}; check the address and the security settings"
-            ) from None
+    async def start(self) -> None:
         try:
             await self._find_partitions()
             await self._catch_up()
         except KafkaError as error:
-            raise EbbtideError(f"cannot read {', '.join(self._names)} at {bootstrap}: {error}") from None
+            raise EbbtideError(f"cannot read {', '.join(self._names)}: {error}") from None
 
     async def run(self) -> None:
         while True:
             try:
-                await self._read_for(_LOOK_SECONDS_WHILE_MISSING if self._missing() else _LOOK_SECONDS)
+                missing = len(self._topics) < len(self._names)
+                await self._read_for(_LOOK_SECONDS_WHILE_MISSING if missing else _LOOK_SECONDS)
                 await self._find_partitions()
-            except KafkaError as error:
-                _log.warning("cannot read from Kafka, and will keep trying: %s", error)
-                await asyncio.sleep(1)
-
-    def _missing(self) -> set[str]:
-        return self._names.keys() - {partition.topic for partition in self._positions}
+            except (KafkaError, TimeoutError) as error:
+                _log.warning("cannot read from Kafka, and will keep trying: %r", error)
+                await asyncio.sleep(_LOOK_SECONDS_WHILE_MISSING)
 
     async def _find_partitions(self) -> None:
-        # Asking for all topics, unlike asking for one by name, never makes a broker create it.
-        cluster = await self._consumer._client.fetch_all_metadata()
-        found = {
-            TopicPartition(topic, number)
-            for topic in self._names
-            for number in cluster.partitions_for_topic(topic) or ()
-        }
-        if new := list(found - self._positions.keys()):
-            self._positions |= await self._starting_points(new)
-            self._consumer.assign(list(self._positions))
-            for partition, offset in self._positions.items():
-                self._consumer.seek(partition, offset)
+        """Take up new partitions, and start again on a topic that was deleted and made anew."""
+        known, topics = self._topics, await describe_topics(self._consumer, self._names)
+        if topics == known:
+            return
+        same = {name for name in known.keys() & topics.keys() if known[name].id == topics[name].id}
+        kept = {partition: offset for partition, offset in self._positions.items() if partition.topic in same}
+        found = {TopicPartition(name, n) for name, topic in topics.items() for n in range(topic.partitions)}
+        new = list(found - kept.keys())
+        self._positions = kept | (await self._starting_points(new) if new else {})
+        self._topics = topics
+        self._consumer.assign(list(self._positions))
+        for partition, offset in self._positions.items():
+            self._consumer.seek(partition, offset)
 
     async def _starting_points(self, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
         starts: dict[TopicPartition, int] = await self._consumer.beginning_offsets(partitions)

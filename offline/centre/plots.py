@@ -89,7 +89,7 @@ def _style(axes: Axes, title: str, headings: list[int]) -> None:
         axes.axhline(place - 0.5, color="#cccccc", linewidth=0.6)
 
 
-def _percent(share: float, _: int) -> str:
+def _percent(share: float, _: float) -> str:
     return f"{round(100 * share, 6):g}%"
 
 

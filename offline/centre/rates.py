@@ -51,12 +51,13 @@ def estimate_rates(history: History, model: Model) -> Rates:
             f"rates need {MIN_CLOSES} ended conversations at one concurrency level, which began at different "
             f"times; the log has {closes.max()}"
         )
+    while_open, _ = _hours_at_levels(history, np.minimum(ends, conversations.first_times.max()))
     p_done = _p_done_at(history, model, ended, ends)
     samples = [np.sort(p_done[last_levels[ended] == level]) for level in levels]
     halves = np.array([[half.mean() for half in np.array_split(sample, 2)] for sample in samples])
     return Rates(
         arrivals_per_hour=(len(history) - 1) / hours,
-        busy_agents=float(np.sum(hours_at[1:] / np.arange(1, len(hours_at)))) / hours,
+        busy_agents=float(np.sum(while_open[1:] / np.arange(1, len(while_open)))) / hours,
         levels=levels,
         closes=closes[levels],
         throughput=levels * closes[levels] / hours_at[levels],

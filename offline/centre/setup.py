@@ -6,7 +6,8 @@ import numpy as np
 
 from ...models.errors import EbbtideError
 from ...models.layout import AGENT, LEVEL, SENDER
-from ...models.model import BUILT_IN, HOUR, Model
+from ...models.model import BUILT_IN, HOUR, Form, Model
+from ..fitting import UnstableFitError, fit_history
 from ..history import History
 from .closing import Closing
 from .simulation import MAX_AGENTS, Staffing, simulate
@@ -40,6 +41,17 @@ def largest_pool(history: History) -> tuple[History, list[str]]:
     pool = pools[counts.argmax()]
     note = f"Of {len(pools)} pools, only the largest, {pool!r}, is used."
     return history.take(np.flatnonzero(history.pools == pool)), [note]
+
+
+def fitted(history: History, form: Form) -> tuple[Model, list[str]]:
+    """A model named after its form. A log that is cut off too closely is read as the paper reads it."""
+    try:
+        return fit_history(history, form).model.with_fields(name=form), []
+    except UnstableFitError:
+        note = (
+            f"The {form} fit was unstable, so it was repeated as if every conversation had ended by itself."
+        )
+        return fit_history(history, form, natural_ends=True).model.with_fields(name=form), [note]
 
 
 def set_up(

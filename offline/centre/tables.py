@@ -63,9 +63,7 @@ def _change(change: Estimate | None) -> str:
 
 def _warnings(baseline: Row) -> list[str]:
     if baseline.measures["p_outer_wait"].value > _OVERLOADED:
-        return [
-            "Overloaded: the outer queue hardly empties, so policies have little choice and waits only grow."
-        ]
+        return ["Overloaded: the outer queue hardly empties, so waits keep growing and no interval holds."]
     if baseline.measures["inner_wait"].value == 0:
         return ["No message waits for an agent: try fewer --agents, or a higher --rate."]
     return []

@@ -3,30 +3,33 @@
 from importlib.metadata import version
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 
 from ...engine.decoding import MAX_ID_CHARACTERS
-from ..routing import Pick
-from .routing import MAX_BODY_BYTES, RouteRequest
+from ..routing import Closable, Pick
+from .routing import MAX_BODY_BYTES, ClosableRequest, RouteRequest
 
 _Json = dict[str, Any]
 
+_STALENESS: _Json = {"stale": {"type": "boolean"}, "stale_reason": {"type": ["string", "null"]}}
 _REFUSAL: _Json = {
     "type": "object",
     "required": ["error", "message"],
     "properties": {
         "error": {"type": "string", "description": "A stable code."},
         "message": {"type": "string"},
-        "stale": {"type": "boolean", "description": "With `no_room`."},
-        "stale_reason": {"type": ["string", "null"]},
+        **_STALENESS,
     },
 }
 _RELEASED: _Json = {"type": "object", "properties": {"released": {"type": "boolean"}}}
 
 
 def describe(*, needs_token: bool) -> _Json:
+    closables = {"type": "array", "items": TypeAdapter(Closable).json_schema()}
     schemas = {
-        "RouteRequest": _request_schema(),
+        "RouteRequest": _request_schema(RouteRequest),
+        "ClosableRequest": _request_schema(ClosableRequest),
+        "Closables": {"type": "object", "properties": {"conversations": closables, **_STALENESS}},
         "Pick": TypeAdapter(Pick).json_schema(),
         "Released": _RELEASED,
         "Refusal": _REFUSAL,
@@ -49,15 +52,19 @@ def _paths() -> _Json:
         "409": _content("Refusal", "No eligible agent has room."),
     }
     release = {"200": _content("Released", "Whether there was such a pick.")}
+    closable = {"200": _content("Closables", "The safest first; none if the scores are stale.")}
     health = {"200": {"description": "The scores that existed at start have been read."}}
     return {
-        "/route": _post("route", "Pick the agent for a conversation", route),
-        "/release": _post("release", "Give up a pick that will not be assigned", release),
+        "/route": _post("route", "Pick the agent for a conversation", "RouteRequest", route),
+        "/release": _post("release", "Give up a pick that will not be assigned", "RouteRequest", release),
+        "/closable": _post(
+            "closable", "List what to close while customers wait", "ClosableRequest", closable
+        ),
         "/health": {"get": {"operationId": "health", "security": [], "responses": health}},
     }
 
 
-def _post(name: str, summary: str, responses: _Json) -> _Json:
+def _post(name: str, summary: str, request: str, responses: _Json) -> _Json:
     refusals = {
         "400": "The body is not a valid request.",
         "401": "The token is missing or wrong.",
@@ -67,7 +74,7 @@ def _post(name: str, summary: str, responses: _Json) -> _Json:
     operation = {
         "operationId": name,
         "summary": summary,
-        "requestBody": {"required": True, **_content("RouteRequest", "Unknown fields are ignored.")},
+        "requestBody": {"required": True, **_content(request, "Unknown fields are ignored.")},
         "responses": responses | {status: _content("Refusal", why) for status, why in refusals.items()},
     }
     return {"post": operation}
@@ -78,10 +85,11 @@ def _content(schema: str, description: str) -> _Json:
     return {"description": description, "content": {"application/json": {"schema": reference}}}
 
 
-def _request_schema() -> _Json:
+def _request_schema(request: type[BaseModel]) -> _Json:
     """Ids may also come as integers, which their validators' output types do not show."""
-    schema = RouteRequest.model_json_schema()
-    for name, field in schema["properties"].items():
+    schema = request.model_json_schema()
+    for name in schema["properties"].keys() & {"conversation_id", "pool", "queue"}:
+        field = schema["properties"][name]
         field.pop("anyOf", None)
         nullable = [] if name in schema["required"] else ["null"]
         field.update(type=["string", "integer", *nullable], maxLength=MAX_ID_CHARACTERS)

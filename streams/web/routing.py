@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import asdict
+from typing import TypeVar
 
 import orjson
 from aiohttp import web
@@ -17,10 +18,20 @@ MAX_BODY_BYTES = 64 * 1024
 _BODY_SECONDS = 10.0
 
 
-class RouteRequest(BaseModel):
-    conversation_id: Id
+class _Request(BaseModel):
     pool: OptionalId = Field(None, description=f"Left out, `{DEFAULT_POOL}`.")
     queue: OptionalId = Field(None, description="Only agents who serve this queue. Left out, any agent.")
+
+
+class RouteRequest(_Request):
+    conversation_id: Id
+
+
+class ClosableRequest(_Request):
+    waiting: int = Field(ge=0, le=10**9, strict=True, description="Customers who wait for an agent.")
+
+
+_Asked = TypeVar("_Asked", bound=_Request)
 
 
 class RoutingRoutes:
@@ -30,16 +41,20 @@ class RoutingRoutes:
     def add_to(self, app: web.Application) -> None:
         app.router.add_post("/route", self._route)
         app.router.add_post("/release", self._release)
+        app.router.add_post("/closable", self._closable)
         app.router.add_get("/health", self._health)
 
     async def _route(self, request: web.Request) -> web.Response:
-        asked = await _read(request)
+        asked = await _read(request, RouteRequest)
         pool = asked.pool or DEFAULT_POOL
         if pick := self._client.route(asked.conversation_id, pool=pool, queue=asked.queue):
             return web.json_response(asdict(pick))
-        reason = self._client.stale_reason(pool)
         refusal = {"error": "no_room", "message": self._why_nobody(pool, asked.queue)}
-        return web.json_response(refusal | {"stale": reason is not None, "stale_reason": reason}, status=409)
+        return web.json_response(refusal | self._staleness(pool), status=409)
+
+    def _staleness(self, pool: str) -> dict[str, object]:
+        reason = self._client.stale_reason(pool)
+        return {"stale": reason is not None, "stale_reason": reason}
 
     def _why_nobody(self, pool: str, queue: str | None) -> str:
         if not self._client.agent_count(pool):
@@ -48,24 +63,30 @@ class RoutingRoutes:
         return f"no online agent of pool {pool!r}{serving} has room"
 
     async def _release(self, request: web.Request) -> web.Response:
-        asked = await _read(request)
+        asked = await _read(request, RouteRequest)
         released = self._client.release(asked.conversation_id, pool=asked.pool or DEFAULT_POOL)
         return web.json_response({"released": released})
+
+    async def _closable(self, request: web.Request) -> web.Response:
+        asked = await _read(request, ClosableRequest)
+        pool = asked.pool or DEFAULT_POOL
+        found = self._client.closable(asked.waiting, pool=pool, queue=asked.queue)
+        return web.json_response({"conversations": list(map(asdict, found)), **self._staleness(pool)})
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
 
 
-async def _read(request: web.Request) -> RouteRequest:
+async def _read(request: web.Request, kind: type[_Asked]) -> _Asked:
     """The body is JSON whatever its Content-Type says, so that a bare `curl -d` works."""
     try:
         content = orjson.loads((await _body(request)).removeprefix(b"\xef\xbb\xbf"))
     except orjson.JSONDecodeError as error:
         raise Refusal(400, "bad_request", f"the body is not JSON in UTF-8: {error}") from None
     if not isinstance(content, dict):
-        raise Refusal(400, "bad_request", 'the body must be a JSON object, such as {"conversation_id": "c1"}')
+        raise Refusal(400, "bad_request", "the body must be a JSON object")
     try:
-        return RouteRequest.model_validate(content)
+        return kind.model_validate(content)
     except ValidationError as error:
         raise Refusal(400, "bad_request", explain(error)) from None
 

@@ -1,0 +1,142 @@
+"""Routing: how fast a pick and the simulation are, and what each policy and closure rule gains.
+
+python -m benchmarks.routing [speed] [policies] [forms] [real] [closure] [coverage]
+"""
+
+import math
+import sys
+import time
+
+import numpy as np
+
+from ebbtide.engine.routing_policies import Policy
+from ebbtide.engine.times import parse_time
+from ebbtide.models import BUILT_IN
+from ebbtide.offline.centre import Grid, Staffing, parse_closing, run_grid, simulated_workload
+from ebbtide.offline.centre.setup import agents_needed, fitted, set_up
+from ebbtide.offline.centre.simulation import simulate
+from ebbtide.offline.centre.tables import as_text
+from ebbtide.offline.files import read_log
+from ebbtide.offline.history import history_of
+from ebbtide.streams.routing import RoutingClient
+from tests.centre_reference import PlainCentre
+from tests.routing_records import NOW, score, status
+from tests.support import SHARED
+
+MODEL = BUILT_IN["paper-sysbhp"]
+TIMEOUT = parse_closing("timeout:1800")
+
+
+def cpu_seconds(work):
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def papers_centre():
+    return simulated_workload(MODEL, per_hour=600, days=8, seed=0)
+
+
+def plain_pick(scores, now):
+    """The documented formula, on parsed records."""
+
+    def rank(record):
+        age = now - record["at"]
+        terms = (term["5min"] * math.exp(-term["decay_per_second"] * age) for term in record["terms"])
+        return record["concurrency"], sum(terms)
+
+    return min((s for s in scores if s["status"] == "online" and s["concurrency"] < s["capacity"]), key=rank)
+
+
+def pick_speed():
+    """The worst case: all 1,000 agents tie on load, so every score is evaluated."""
+    random, client = np.random.default_rng(0), RoutingClient(clock=lambda: NOW)
+    scores = [score(f"a{n}", 3, at=NOW - random.uniform(0, 600)) for n in range(1000)]
+    for record in scores:
+        terms = random.uniform(0, 1, (4, 2))
+        record["terms"] = [
+            {"decay_per_second": d / 100, "30s": m, "5min": m, "inf": m} for d, m in terms.tolist()
+        ]
+    client.consume("status", status())
+    per_score = cpu_seconds(lambda: [client.consume("scores", record) for record in scores]) / len(scores)
+    parsed = [record | {"at": parse_time(record["at"])} for record in scores]
+    assert client.route("first").agent_id == plain_pick(parsed, NOW)["agent_id"]
+    client.release("first")
+    seconds = []
+    for number in range(5000):
+        seconds.append(cpu_seconds(lambda number=number: client.route(number, queue="sales")))
+        client.release(number)
+    plain = cpu_seconds(lambda: [plain_pick(parsed, NOW) for _ in range(100)]) / 100
+    median, tail = np.quantile(seconds, [0.5, 0.99])
+    print(f"A pick among 1,000 agents: median {median * 1e6:.0f} µs, 99th percentile {tail * 1e6:.0f} µs")
+    print(f"  {plain / median:.0f} times as fast as the formula in plain Python ({plain * 1e6:.0f} µs)")
+    print(f"Taking in a score: {per_score * 1e6:.0f} µs")
+
+
+def speed():
+    pick_speed()
+    small = simulated_workload(MODEL, 30, 0.5, 0), Staffing(7, 5), TIMEOUT, MODEL, Policy.LL_HP
+    simulate(*small)
+    ratio = cpu_seconds(PlainCentre(*small).run) / cpu_seconds(lambda: simulate(*small))
+    print(f"The simulation is {ratio:.0f} times as fast as the tests' plain version, on 7 agents")
+    workload = papers_centre()
+    print(f"CPU-seconds for {len(workload):,} conversations, {len(workload.script):,} messages, 135 agents:")
+    for closing in (TIMEOUT, parse_closing("pressure:0.9:0.7")):
+        for policy in Policy:
+            case = workload, Staffing(135, 10), closing, MODEL, policy
+            print(f"  {closing} {policy.label}: {cpu_seconds(lambda case=case: simulate(*case)):.1f}")
+
+
+def policies():
+    staffings = [Staffing(135, 5), Staffing(135, 10), Staffing(115, 5), Staffing(65, 10)]
+    print(as_text(run_grid(papers_centre(), Grid(staffings, [TIMEOUT], [MODEL]))))
+
+
+def forms():
+    models = [BUILT_IN[f"paper-{form}"] for form in ("uhp", "bhp", "sysbhp", "clockbhp")]
+    grid = Grid(
+        [Staffing(115, 5)], [TIMEOUT], models, ["30s", "5min", "inf"], [Policy.LL_HP, Policy.WORKLOAD]
+    )
+    print(as_text(run_grid(papers_centre(), grid)))
+
+
+def real():
+    """As `ebbtide what-if FILE` does it."""
+    for path in sorted((SHARED / "data").glob("*.csv.gz")):
+        training, held_out = history_of(read_log(path)).split(0.75)
+        (model, _), setup = fitted(training, "bhp"), set_up(held_out)
+        staffing = Staffing(
+            agents_needed(setup.workload, setup.capacity, setup.closing, model), setup.capacity
+        )
+        rows = run_grid(setup.workload, Grid([staffing], [setup.closing], [model]))
+        print(path.name, *setup.notes, as_text(rows), "", sep="\n")
+
+
+def closure():
+    """A rule wins if it has both less outer wait and fewer premature closes than a fixed threshold."""
+    rules = ["zeta:0.9", "zeta:0.87", "zeta:0.85", "zeta:0.82", "pressure:0.9:0.7", "pressure:0.95:0.7"]
+    grid = Grid(
+        [Staffing(115, 5)], list(map(parse_closing, rules)), [MODEL], policies=[], baseline=Policy.LL_HP
+    )
+    print(as_text(run_grid(papers_centre(), grid)))
+
+
+def coverage(repeats=100):
+    """How often one run's interval for LL+HP's change holds the change over all runs."""
+    grid = Grid([Staffing(21, 5)], [TIMEOUT], [MODEL], policies=[Policy.LL_HP])
+    runs = [run_grid(simulated_workload(MODEL, 100, 4, seed), grid, seed) for seed in range(repeats)]
+    for name in ("inner_wait", "outer_wait"):
+        baseline, ll_hp = np.mean([[row.measures[name].value for row in rows] for rows in runs], axis=0)
+        intervals = [rows[1].changes[name] for rows in runs if not math.isnan(rows[1].changes[name].low)]
+        covered = sum(each.low <= ll_hp / baseline - 1 <= each.high for each in intervals)
+        print(f"{name}: {covered} of {len(intervals)} intervals hold {ll_hp / baseline - 1:+.1%}")
+
+
+STUDIES = {study.__name__: study for study in (speed, policies, forms, real, closure, coverage)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - STUDIES.keys():
+        sys.exit(f"unknown: {', '.join(unknown)}\n\n{__doc__}")
+    for name in sys.argv[1:] or STUDIES:
+        print(f"\n== {name}", flush=True)
+        STUDIES[name]()

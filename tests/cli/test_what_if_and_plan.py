@@ -1,0 +1,160 @@
+"""`what-if`, `plan` and the quick comparison, from logs and from given figures."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from ebbtide.cli.main import main
+from ebbtide.engine.events import Assignment, Message
+from ebbtide.engine.routing_policies import Policy
+from ebbtide.models import BUILT_IN, EbbtideError
+from ebbtide.models.simulation import simulate_conversations
+from ebbtide.offline.centre import Grid, Staffing, quick_comparison, run_grid, workload_of
+from ebbtide.offline.centre.plots import comparison_figure
+from ebbtide.offline.centre.rates import estimate_rates
+from ebbtide.offline.files import read_log
+from ebbtide.offline.history import history_of
+from ebbtide.offline.log import log_of
+from ebbtide.offline.traffic import simulate_centre
+from ebbtide.offline.traffic_files import write_traffic
+
+BHP = BUILT_IN["paper-bhp"]
+START = 1_700_000_000.0
+
+
+@pytest.fixture(scope="module")
+def centre():
+    return simulate_centre(
+        BHP, 2000, seed=1, agents=15, capacity=5, arrivals_per_hour=60, close_at_confidence=0.9
+    )
+
+
+@pytest.fixture(scope="module")
+def files(centre, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("centre")
+    write_traffic(centre, folder, "parquet")
+    return [str(folder / "messages.parquet"), "--assignments", str(folder / "assignments.parquet")]
+
+
+def lone_chats(count):
+    """A day apart, with no agent ids and no closes."""
+    chats = simulate_conversations(BHP, count, seed=1, openings=START + 86_400 * np.arange(count))
+    messages = [
+        Message(str(index), time, ("customer", "agent")[int(sender)])
+        for index in range(count)
+        for time, sender in chats.rows_of(index)[:, :2].tolist()
+    ]
+    return history_of(log_of(messages))
+
+
+def test_what_if_on_a_log_writes_the_whole_grid(files, tmp_path, capsys):
+    grid = "--agents 14 16 --closure recorded zeta:0.8 --model bhp --policy ll-hp --horizon 30s inf"
+    assert main(["what-if", *files, *grid.split(), "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert "The first 1,500 conversations fit the model" in printed.err
+    assert "S = 16, κ = 5, closure recorded" in printed.out
+
+    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["policy"] for row in rows] == ["lightest-load", "ll-hp", "ll-hp"] * 4
+    assert [float(row["premature"]) > 0 for row in rows[::3]] == [False, True] * 2
+    assert float(rows[0]["outer_wait"]) > float(rows[6]["outer_wait"])
+    assert all(
+        (tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("changes.png", "levels.png")
+    )
+
+
+def test_simulated_traffic_depends_on_the_seed_alone(capsys):
+    outputs = []
+    for seed in "112":
+        assert main(["what-if", "--rate", "60", "--days", "0.5", "--seed", seed]) == 0
+        outputs.append(capsys.readouterr().out)
+    assert outputs[0] == outputs[1] != outputs[2]
+
+
+def test_a_models_name_stays_text_in_the_table_and_the_plots(tmp_path):
+    (tmp_path / "m.json").write_text(json.dumps(BHP.to_dict() | {"name": r"=1+$\bad$"}))
+    flags = ["--days", "0.1", "--agents", "100", "--policy", "ll-hp", "--out", str(tmp_path)]
+    assert main(["what-if", "--model", str(tmp_path / "m.json"), *flags]) == 0
+    assert r",'=1+$\bad$," in (tmp_path / "results.csv").read_text()
+
+
+def test_a_quick_comparison_takes_its_centre_from_the_log(centre):
+    comparison = quick_comparison(history_of(centre), BHP)
+    assert (comparison.capacity, str(comparison.closing), comparison.conversations) == (5, "recorded", 2000)
+    one_fewer = Grid([Staffing(comparison.agents - 1, 5)], [comparison.closing], [BHP], policies=[])
+    enough, short = comparison.rows[0], run_grid(workload_of(history_of(centre)), one_fewer)[0]
+    assert enough.measures["p_outer_wait"].value <= 0.2 < short.measures["p_outer_wait"].value
+    assert f"With {comparison.agents} agents of capacity 5" in comparison.verdict
+    assert len(comparison_figure(comparison).axes[0].get_yticks()) == len(Policy)
+
+
+def test_chats_that_never_overlap_are_brought_together_and_the_notes_say_so():
+    comparison = quick_comparison(lone_chats(100), BHP)
+    assert 12 < comparison.agents < 30
+    assert all(row.measures["inner_wait"].value > 0 for row in comparison.rows)
+    for assumption in ("no closes", "arrive at random", "counts as handling time"):
+        assert assumption in " ".join(comparison.notes)
+
+
+def test_too_few_conversations_are_refused():
+    with pytest.raises(EbbtideError, match="at least 20 conversations, and has 5"):
+        quick_comparison(lone_chats(5), BHP)
+
+
+def test_a_real_log_supports_a_comparison(real_data):
+    comparison = quick_comparison(history_of(read_log(real_data / "stripe_irc.csv.gz")), BHP)
+    assert 0 < comparison.row(Policy.LL_HP).measures["inner_wait"].low < np.inf
+
+
+def test_rates_are_closes_over_time_at_each_level():
+    events = []
+    for hour in range(25):  # two chats share 10 minutes; the second then stays 30 more alone
+        for name, minutes in ((f"short{hour}", 10), (f"long{hour}", 40)):
+            at = START + 3600 * hour
+            events += [Message(name, at, "customer"), Assignment(name, at, "assigned", "A")]
+            events.append(Assignment(name, at + 60 * minutes, "closed"))
+    rates = estimate_rates(history_of(log_of(events)), BHP)
+
+    assert (rates.levels.tolist(), rates.closes.tolist()) == ([1, 2], [25, 25])
+    assert rates.throughput == pytest.approx([2, 6])
+    assert rates.busy_agents == pytest.approx(40 / 60)
+    mass = BHP.ratios[[0, 2]] @ np.exp(-np.outer(BHP.betas[[0, 2]], [40 / 60, 10 / 60]))
+    assert rates.success == pytest.approx(np.exp(-mass), rel=1e-6)
+
+
+def test_plan_finds_lightest_load_optimal_where_every_close_is_equally_safe(files, capsys):
+    assert main(["plan", *files, "--model", "paper-bhp"]) == 0
+    assert "Lightest load is optimal: 90.00%" in capsys.readouterr().out
+
+
+def test_plan_from_given_rates(capsys):
+    given = "plan --rate 25 --agents 10 --c0 1 --c1 4.5 --target 0.9 --success .99 .8 .79 .78 .77"
+    assert main([*given.split(), "--riskier", *["0.5"] * 5, "--safer-share", "1"]) == 0
+    printed = capsys.readouterr().out
+    assert "Lightest load is not optimal: 79.400% of closes succeed, against 82.200%" in printed
+    assert "6 to keep up; 17 for 90.00% success; 25 for 99.00% success" in printed
+    assert "LL+HP is not optimal" in printed
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("plan", "give MESSAGES, or --rate"),
+        ("plan --rate nan --c0 1 --success .9", "must be positive"),
+        ("plan --rate 9 --c0 -1 --success .9", "service rate must be positive"),
+        ("plan --rate 9 --c0 1 --success 90", "between 0 and 1"),
+        ("plan --rate 9 --service-rates 1 2 --success .9", "2 service rates and 1 success"),
+        ("plan --rate 9 --c0 1 --success .9 --agents 3", "need 9 agents"),
+        ("plan --rate 9 --c0 1 --success .9 --riskier .95", "safer type"),
+        ("what-if --days 0.1 --agents 0", "agents must be from 1"),
+        ("what-if --days 0.1 --capacity 9999", "capacity must be from 1"),
+        ("what-if --days 0.1 --closure recorded", "needs `closed` events"),
+        ("what-if --days 1e9", "2,000,000 conversations"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(command, cause, capsys):
+    assert main(command.split()) == 2
+    assert cause in capsys.readouterr().err
