@@ -56,6 +56,8 @@ class Standing(NamedTuple):
     woken_at: float = -math.inf
     """When it was last woken, or opened again by an assignment."""
     dequeued_at: float = -math.inf
+    reopenings: int = 0
+    """How often a message followed the platform's close."""
 
     @property
     def holder(self) -> str | None:
@@ -132,7 +134,8 @@ def follow(changes: list[Change]) -> Standing:
             changed_at = time
         _hand_over(stints, None if ended or snoozed or released else agent, time)
     phase: Phase = ended or ("snoozed" if snoozed else "queued" if queued else "open")
-    return Standing(phase, agent, tuple(stints), changed_at, woken_at, dequeued_at)
+    undone = {it.undone_at for it in changes if it.step == Step.CLOSED} - {math.inf} if reopenings else ()
+    return Standing(phase, agent, tuple(stints), changed_at, woken_at, dequeued_at, len(undone))
 
 
 def _hand_over(stints: list[Stint], holder: str | None, time: float) -> None:

@@ -5,7 +5,7 @@
 - An open conversation gets `warn`, then `close` or `reply_owed`, then `expired`. One that is snoozed or
   back in the queue can only expire.
 - A finished conversation gives its dial, and is kept for a while in case it reopens.
-- While the pool is too silent to be believed, its timers stop at its newest message.
+- While the pool is too silent to be believed, its timers stand still.
 """
 
 import math
@@ -93,7 +93,8 @@ class Pool:
             self._fire_before(watermark)
             return
         self._set_watermark(max(watermark, self.watermark))
-        self._fire_before(min(self.watermark, self.silence.newest_at))
+        if not self.silence.alarm:
+            self._fire_before(min(self.watermark, self.silence.newest_at))
         self._watch_silence()
         if not self.silence.alarm:
             self._fire_before(self.watermark)
@@ -130,13 +131,9 @@ class Pool:
 
     def _add_message(self, conversation: Conversation, message: Message) -> None:
         time, idle_since = message.timestamp, conversation.transcript.last_at
-        was_closed = conversation.standing.phase == "closed"
         if conversation.add(message):
             self._restate(conversation)
         conversation.adjustment = self.cohorts.adjustment(conversation.queue)
-        if was_closed and not conversation.standing.is_finished:
-            self.cohorts.updating(conversation.queue).reopened += 1
-            self.tally["reopened"] += 1
         if conversation.first_close and not conversation.was_premature and time > conversation.first_close.at:
             conversation.was_premature = True
             self.cohorts.updating(conversation.queue).risk.followed(conversation.first_close, time)
@@ -174,6 +171,9 @@ class Pool:
         conversation.plan = None
         if conversation.standing != before:
             self.roster.move(conversation, before)
+        if conversation.standing.reopenings > before.reopenings:
+            self.cohorts.updating(conversation.queue).reopened += 1
+            self.tally["reopened"] += 1
         if conversation.retired_at is not None and not conversation.standing.is_finished:
             conversation.retired_at = None
             self._retired.cancel(conversation.id)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from .conversations import Conversations
 from .jit import Floats, Ints, kernel
 from .layout import AGENT, CUSTOMER, LEVEL, SENDER, SENTIMENT, TIME, WORD_SHARE, WORDS
-from .likelihood_sweep import CLOSES, OPENS, WINDOW_LEVEL, sweep
+from .likelihood_sweep import CLOSES, EXPOSURE, OPENS, OUTER, WINDOW_LEVEL, sweep
 from .model import HOUR, Form, Marks, Model
 
 # Sums are made per batch and added in order, so the number of threads cannot change a result.
@@ -63,8 +63,9 @@ class Side:
         else:
             with ThreadPoolExecutor(threads) as pool:
                 parts = list(pool.map(lambda batch: sweep(parameters, self.party, *data, batch), batches))
-        values, *totals = zip(*parts, strict=True)
-        return Sums(np.concatenate(values) + self.offsets[chosen], *(np.sum(x, axis=0) for x in totals))
+        values, totals = np.concatenate([part[0] for part in parts]), sum(part[1] for part in parts)
+        responses, outer, exposure = np.split(totals, [OUTER, EXPOSURE])
+        return Sums(values + self.offsets[chosen], responses, exposure, np.tril(outer))
 
 
 def log_likelihood(model: Model, conversations: Conversations) -> float:
@@ -94,8 +95,9 @@ def sides_of(conversations: Conversations, form: Form, marks: Marks | None) -> t
     """The customer's side and the agent's."""
     count, rows = len(conversations), conversations.rows
     hours, senders = _columns(conversations.starts, rows)
-    watched = np.maximum(conversations.observed_until, conversations.last_times) - conversations.first_times
-    ends = np.nextafter(watched / HOUR, np.inf)  # a message at the very end is inside
+    watched = (conversations.observed_until - rows[conversations.starts[:-1], TIME]) / HOUR
+    # A message at the very end is inside.
+    ends = np.nextafter(np.maximum(watched, hours[conversations.starts[1:] - 1]), np.inf)
     customer = Side(
         CUSTOMER,
         conversations.starts,
@@ -172,7 +174,8 @@ def _rereading(side: Side, window_starts: Ints, windows: Floats) -> Side:
     levels = windows[:, WINDOW_LEVEL]
     owners = np.repeat(np.arange(len(side)), np.diff(window_starts))
     by_level = np.argsort(owners * (levels.max(initial=1) + 1) + levels, kind="stable")
-    return replace(side, window_starts=window_starts, windows=windows[by_level])
+    *_, offsets = _agent_clock(side.starts, side.hours, side.senders, window_starts, windows)
+    return replace(side, window_starts=window_starts, windows=windows[by_level], offsets=offsets)
 
 
 def _on_shared_clock(side: Side, window_starts: Ints, windows: Floats) -> Side:
@@ -186,6 +189,7 @@ def _on_shared_clock(side: Side, window_starts: Ints, windows: Floats) -> Side:
 def _agent_clock(
     starts: Ints, hours: Floats, senders: NDArray[np.int8], window_starts: Ints, windows: Floats
 ) -> tuple[Floats, Floats, Floats]:
+    """The integral of dt / K at each message and at each end, and the sum of -log K over agents' replies."""
     clock, ends, offsets = np.empty(len(hours)), np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
     for index in range(len(ends)):
         row = starts[index]

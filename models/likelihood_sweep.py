@@ -2,14 +2,19 @@
 
 A party is excited by two sources, the customer's messages and the agent's. A source's past is five
 `Moments` of its remaining mass in z = decay * age, which one exponential moves to any later time.
+The recursion copies the past that each message meets into a block, and the E-step then takes a whole
+block at once in vector instructions.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Floats, Ints, kernel
+from .jit import Floats, Ints
 
 # Columns of `parameters`, which has a row per source. The first two are ratios, the last is per hour.
 BY_SENTIMENT, BY_WORDS, BETA = 0, 1, 2
@@ -17,13 +22,28 @@ BY_SENTIMENT, BY_WORDS, BETA = 0, 1, 2
 # Columns of `windows`: the stretches [opens, closes) of a conversation in which K stays at one level.
 OPENS, CLOSES, WINDOW_LEVEL = 0, 1, 2
 
+# Rows of `totals`: each source's `Moments` of the response probabilities; six rows whose lower triangle
+# sums each message's score times itself; and each source's `Moments` of the integrated rate.
+RESPONSES, OUTER, EXPOSURE = 0, 2, 8
+
 Moments = tuple[float, float, float, float, float]
 """Mass by sentiment and by words, each of those times z, and both together times z squared."""
 
 _NOTHING: Moments = (0.0, 0.0, 0.0, 0.0, 0.0)
+_WHEN = 5  # after a source's moments: the time of its last message, or in a block its z
+_BLOCK = 248  # not a power of two, or its rows would fight over the cache
+_NEVER, _NEGLIGIBLE_Z = 1e300, 300.0
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-@kernel
+def _kernel(function: _Function) -> _Function:
+    """As `jit.kernel`, but free to reorder sums, without which they cannot be vectorised."""
+    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+    return cast(_Function, compiled(function))
+
+
+@_kernel
 def _aged(m: Moments, z: float, factor: float) -> Moments:
     """The moments a further z on, where `factor` stands for exp(-z) and any scale."""
     return (
@@ -35,39 +55,89 @@ def _aged(m: Moments, z: float, factor: float) -> Moments:
     )
 
 
-@kernel
-def _plus(a: Moments, b: Moments) -> Moments:
-    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
+@_kernel
+def _plus(a: Moments, b: Moments, k: float) -> Moments:
+    return a[0] + k * b[0], a[1] + k * b[1], a[2] + k * b[2], a[3] + k * b[3], a[4] + k * b[4]
 
 
-@kernel
-def _after_message(m: Moments, z: float, added: Moments) -> Moments:
-    return _plus(_aged(m, z, math.exp(-z)), added) if m[0] + m[1] > 0 else added
+@_kernel
+def _weigh(parameters: Floats, block: Floats, owners: Ints, values: Floats) -> Floats:
+    """Add each message's log rate to its conversation's value, and give each source's factor in it.
 
-
-@kernel
-def _explain(
-    c: Moments, c_z: float, c_decay: float, a: Moments, a_z: float, a_decay: float
-) -> tuple[float, Moments, Moments]:
-    """A message's log rate, and its response probabilities summed per source: the E-step.
-
-    The smaller exponent is taken out, so that a silence of months cannot underflow.
+    The nearer source's exponent is taken out, so that a silence of months cannot underflow.
     """
-    c_mass, a_mass = c[0] + c[1], a[0] + a[1]
-    if c_mass > 0 and a_mass > 0:
-        nearest, fade = min(c_z, a_z), math.exp(-abs(c_z - a_z))
-        c_weight = c_decay * (1.0 if c_z <= a_z else fade)
-        a_weight = a_decay * (fade if c_z <= a_z else 1.0)
-    else:
-        nearest, c_weight, a_weight = c_z if c_mass > 0 else a_z, c_decay, a_decay
-    rate = c_weight * c_mass + a_weight * a_mass
-    if rate < 1e-280:
-        return -math.inf, _NOTHING, _NOTHING
-    share = 1 / rate
-    return math.log(rate) - nearest, _aged(c, c_z, c_weight * share), _aged(a, a_z, a_weight * share)
+    weights = np.empty((2, len(owners)))
+    for k in range(len(owners)):
+        c_mass, a_mass = block[0, 0, k] + block[0, 1, k], block[1, 0, k] + block[1, 1, k]
+        c_z, a_z = block[0, _WHEN, k] if c_mass > 0 else _NEVER, block[1, _WHEN, k] if a_mass > 0 else _NEVER
+        fade = math.exp(-min(abs(c_z - a_z), _NEGLIGIBLE_Z))
+        c_weight = parameters[0, BETA] * (1.0 if c_z <= a_z else fade)
+        a_weight = parameters[1, BETA] * (fade if c_z <= a_z else 1.0)
+        rate = c_weight * c_mass + a_weight * a_mass
+        values[owners[k]] += math.log(rate) - min(c_z, a_z)
+        weights[0, k], weights[1, k] = c_weight, a_weight
+    return weights
 
 
-@kernel
+@_kernel
+def _explain(parameters: Floats, block: Floats, owners: Ints, values: Floats, totals: Floats) -> None:
+    """The E-step for a block. The sums are kept in tuples so that they stay in registers."""
+    weights = _weigh(parameters, block, owners, values)
+    c_sum = a_sum = by_0 = by_1 = by_2 = by_3 = by_4 = by_5 = _NOTHING
+    corner = 0.0
+    for k in range(len(owners)):
+        c = block[0, 0, k], block[0, 1, k], block[0, 2, k], block[0, 3, k], block[0, 4, k]
+        a = block[1, 0, k], block[1, 1, k], block[1, 2, k], block[1, 3, k], block[1, 4, k]
+        share = 1 / (weights[0, k] * (c[0] + c[1]) + weights[1, k] * (a[0] + a[1]))
+        p = _aged(c, block[0, _WHEN, k], weights[0, k] * share)
+        q = _aged(a, block[1, _WHEN, k], weights[1, k] * share)
+        c_sum, a_sum = _plus(c_sum, p, 1.0), _plus(a_sum, q, 1.0)
+        score, last = (p[0], p[1], p[0] + p[1] - p[2] - p[3], q[0], q[1]), q[0] + q[1] - q[2] - q[3]
+        by_0, by_1 = _plus(by_0, score, score[0]), _plus(by_1, score, score[1])
+        by_2, by_3 = _plus(by_2, score, score[2]), _plus(by_3, score, score[3])
+        by_4, by_5 = _plus(by_4, score, score[4]), _plus(by_5, score, last)
+        corner += last * last
+    for i, sums in enumerate((c_sum, a_sum, by_0, by_1, by_2, by_3, by_4, by_5)):
+        for j in range(5):
+            totals[RESPONSES + i, j] += sums[j]
+    totals[OUTER + 5, 5] += corner
+
+
+@_kernel
+def _z(parameters: Floats, past: Floats, source: int, pace: float, now: float) -> float:
+    """How far a source's last message has decayed. `pace` is 1 / K."""
+    return float(parameters[source, BETA] * pace * (now - past[source, _WHEN]))
+
+
+@_kernel
+def _left(past: Floats, source: int, z: float) -> Moments:
+    moments = past[source, 0], past[source, 1], past[source, 2], past[source, 3], past[source, 4]
+    return _aged(moments, z, math.exp(-z))
+
+
+@_kernel
+def _record(parameters: Floats, past: Floats, pace: float, now: float, block: Floats, slot: int) -> None:
+    for source in range(2):
+        for i in range(5):
+            block[source, i, slot] = past[source, i]
+        block[source, _WHEN, slot] = _z(parameters, past, source, pace, now)
+
+
+@_kernel
+def _absorb(past: Floats, sender: int, z: float, now: float, by_sentiment: float, by_words: float) -> None:
+    left = _left(past, sender, z)
+    past[sender, 0], past[sender, 1] = left[0] + by_sentiment, left[1] + by_words
+    past[sender, 2], past[sender, 3], past[sender, 4], past[sender, _WHEN] = left[2], left[3], left[4], now
+
+
+@_kernel
+def _expose(totals: Floats, source: int, moments: Moments, sign: float) -> float:
+    for i in range(5):
+        totals[EXPOSURE + source, i] += sign * moments[i]
+    return sign * (moments[0] + moments[1])
+
+
+@_kernel
 def sweep(
     parameters: Floats,
     party: int,
@@ -78,57 +148,45 @@ def sweep(
     window_starts: Ints,
     windows: Floats,
     chosen: Ints,
-) -> tuple[Floats, tuple[Moments, Moments], tuple[Moments, Moments], Floats]:
-    """The chosen conversations' log-likelihoods, then three sums over them all.
+) -> tuple[Floats, Floats]:
+    """The chosen conversations' log-likelihoods, but for each rate's factor 1 / K, and their `totals`.
 
-    These are the moments of the response probabilities, the moments of the integrated rate, and the
-    lower triangle of each message's score times itself. A conversation's windows come sorted by level, so
-    its history is read once for each K that it meets. `marks` is empty for a model without them.
+    A conversation's windows come sorted by level, so its history is read once for each K that it meets.
+    The rate's integral over a window is the mass at its opening, plus what its messages add, less the mass
+    at its close. `marks` is empty for a model without them.
     """
-    values, outer = np.empty(len(chosen)), np.zeros((6, 6))
-    c_responses = a_responses = c_exposure = a_exposure = _NOTHING
-    for place in range(len(chosen)):
-        index = chosen[place]
+    values, totals, past = np.zeros(len(chosen)), np.zeros((EXPOSURE + 2, 6)), np.zeros((2, 6))
+    block, owners, used = np.zeros((2, 6, _BLOCK)), np.zeros(_BLOCK, np.int64), 0
+    for place, index in enumerate(chosen):
         first, stop = starts[index], starts[index + 1]
-        row, level, value = first, 0.0, 0.0
-        c = a = c_spent = a_spent = _NOTHING
-        c_time = a_time = c_decay = a_decay = 0.0
+        row, level, pace, integral = first, 0.0, 0.0, 0.0
         for window in range(window_starts[index], window_starts[index + 1]):
             if windows[window, WINDOW_LEVEL] != level:
-                row, level, c, a = first, windows[window, WINDOW_LEVEL], _NOTHING, _NOTHING
-                c_time = a_time = 0.0
-                c_decay, a_decay = parameters[0, BETA] / level, parameters[1, BETA] / level
-            # First catch up to the window, then go through it. The rate's integral is the mass at its
-            # opening, plus what its messages add, less the mass at its close.
-            for edge in range(2):
+                row, level, pace = first, windows[window, WINDOW_LEVEL], 1 / windows[window, WINDOW_LEVEL]
+                past.fill(0.0)
+            for edge in (OPENS, CLOSES):  # catch up to the window, then go through it
                 until, inside = windows[window, edge], edge == CLOSES
                 while row < stop and hours[row] < until:
-                    now, sender = hours[row], senders[row]
-                    c_z, a_z = c_decay * (now - c_time), a_decay * (now - a_time)
-                    if inside and sender == party and row > first:
-                        log_rate, p, q = _explain(c, c_z, c_decay, a, a_z, a_decay)
-                        value += log_rate
-                        c_responses, a_responses = _plus(c_responses, p), _plus(a_responses, q)
-                        score = (p[0], p[1], p[0] + p[1] - p[2] - p[3], q[0], q[1], q[0] + q[1] - q[2] - q[3])
-                        for i in range(6):
-                            for j in range(i + 1):
-                                outer[i, j] += score[i] * score[j]
+                    now, sender = hours[row], senders[row] & 1
                     by_sentiment, by_words = parameters[sender, BY_SENTIMENT], parameters[sender, BY_WORDS]
                     if len(marks):
                         by_sentiment, by_words = by_sentiment * marks[row, 0], by_words * marks[row, 1]
-                    added = (by_sentiment, by_words, 0.0, 0.0, 0.0)
-                    if sender == 0:
-                        c, c_time = _after_message(c, c_z, added), now
-                        c_spent = _plus(c_spent, added) if inside else c_spent
-                    else:
-                        a, a_time = _after_message(a, a_z, added), now
-                        a_spent = _plus(a_spent, added) if inside else a_spent
+                    if inside:
+                        totals[EXPOSURE + sender, 0] += by_sentiment
+                        totals[EXPOSURE + sender, 1] += by_words
+                        integral += by_sentiment + by_words
+                        # The other party's message is recorded too, and overwritten: a branch costs more.
+                        _record(parameters, past, pace, now, block, used)
+                        owners[used] = place
+                        used += (sender == party) & (row > first)
+                        if used == _BLOCK:
+                            _explain(parameters, block, owners, values, totals)
+                            used = 0
+                    _absorb(past, sender, _z(parameters, past, sender, pace, now), now, by_sentiment, by_words)
                     row += 1
-                if row > first and until < math.inf:
-                    sign = -1.0 if inside else 1.0
-                    c_z, a_z = c_decay * (until - c_time), a_decay * (until - a_time)
-                    c_spent = _plus(c_spent, _aged(c, c_z, sign * math.exp(-c_z)))
-                    a_spent = _plus(a_spent, _aged(a, a_z, sign * math.exp(-a_z)))
-        values[place] = value - (c_spent[0] + c_spent[1] + a_spent[0] + a_spent[1])
-        c_exposure, a_exposure = _plus(c_exposure, c_spent), _plus(a_exposure, a_spent)
-    return values, (c_responses, a_responses), (c_exposure, a_exposure), outer
+                for source in range(2 if row > first and until < math.inf else 0):
+                    left = _left(past, source, _z(parameters, past, source, pace, until))
+                    integral += _expose(totals, source, left, -1.0 if inside else 1.0)
+        values[place] -= integral
+    _explain(parameters, block, owners[:used], values, totals)
+    return values, totals

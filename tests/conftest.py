@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from ebbtide.streams.local_kafka import JavaCluster, KafkaUnavailable, local_kafka
+from ebbtide.streams.local_kafka.jars import find_java, kafka_jars
 from ebbtide.streams.settings import Settings
 from tests.support import SHARED, Topics, Worker
 
@@ -36,6 +37,14 @@ def kafka() -> Iterator[str]:
         with _required_in_ci():
             address = stack.enter_context(local_kafka(os.environ.get("EBBTIDE_TEST_BOOTSTRAP")))
         yield address
+
+
+@pytest.fixture(scope="session")
+def java() -> None:
+    """For tests that call `run_java`."""
+    with _required_in_ci():
+        find_java()
+        kafka_jars()
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from ..resolution import FINEST_SECONDS
 _BATCH = 5000
 _CURVE_POINTS = 300
 _SOONEST_CLOSES = 0.02
-_MOST_GAPS_CUT = 0.1
+_MOST_GAPS_CUT = 0.3
 
 
 class Sample(NamedTuple):

@@ -28,7 +28,8 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 _TIME_TICKS = {0.001: "1 ms", 0.1: "0.1 s", 1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 h"}
 _TIME_TICKS |= {6 * 3600: "6 h", DAY: "1 d", 7 * DAY: "1 wk", 30 * DAY: "30 d", 365 * DAY: "1 yr"}
-_MOST_TIME_TICKS = 7
+_FINER_TICKS = {3.0: "3 s", 30: "30 s", 180: "3 min", 1800: "30 min", 3 * 3600: "3 h", 3 * DAY: "3 d"}
+_FEWEST_TIME_TICKS, _MOST_TIME_TICKS = 4, 7
 _HUB = 0.3
 _HAND_POINTS = 200
 _WIDEST_RATIO = 16
@@ -45,9 +46,12 @@ def time_axis(axes: Axes, low: float, high: float) -> None:
     """A logarithmic x axis of seconds, labelled in everyday units."""
     axes.set_xscale("log")
     axes.set_xlim(low, high)
-    ticks = [tick for tick in _TIME_TICKS if low <= tick <= high]
+    labels = _TIME_TICKS
+    if sum(low <= tick <= high for tick in labels) < _FEWEST_TIME_TICKS:
+        labels = labels | _FINER_TICKS
+    ticks = sorted(tick for tick in labels if low <= tick <= high)
     ticks = ticks[:: math.ceil(max(len(ticks), 1) / _MOST_TIME_TICKS)]
-    axes.set_xticks(ticks, [_TIME_TICKS[tick] for tick in ticks])
+    axes.set_xticks(ticks, [labels[tick] for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
 
 

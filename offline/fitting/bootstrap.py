@@ -1,16 +1,19 @@
 """Standard errors by resampling conversations, which do not assume that the model is true."""
 
+from collections import Counter
+
 import numpy as np
 
 from ...models.conversations import Conversations
 from ...models.errors import EbbtideError
 from ...models.likelihood import merged_side, parameters_of, sides_of
-from .estimates import Errors, estimates_of
+from .estimates import Errors, estimates_of, standard_errors_of
 from .fit import Fit
 from .search import Solver
 
 MOST_SAMPLES = 100_000
 _FEWEST_CONVERSATIONS = 1000
+_MOST_LOST = 0.05
 
 
 def bootstrap_errors(
@@ -25,7 +28,7 @@ def bootstrap_errors(
     """The paper's bootstrap: refit `samples` draws, with replacement, of a `share` of the conversations.
 
     The spread is scaled from the size of a draw to that of all the data. A draw has at least 1,000
-    conversations, or as many as there are.
+    conversations, or as many as there are. A direction too rare to show in nearly every draw gets no error.
     """
     if not 2 <= samples <= MOST_SAMPLES:
         raise EbbtideError(f"the bootstrap takes 2 to {MOST_SAMPLES:,} samples (got {samples})")
@@ -36,14 +39,17 @@ def bootstrap_errors(
     if model.form == "uhp":
         sides, starts = [merged_side(sides[0])], [starts[0] * [[2, 0, 1], [0, 0, 1]]]
     size, random = min(count, max(round(share * count), _FEWEST_CONVERSATIONS)), np.random.default_rng(seed)
-    draws = []
+    draws, lost = [], Counter[str]()
     for _ in range(samples):
         chosen = np.sort(random.integers(count, size=size))
         ascents = [solver.climb(side, chosen, start) for side, start in zip(sides, starts, strict=True)]
-        draws.append(estimates_of([ascent.point.parameters for ascent in ascents]))
-    return {
-        name: None
-        if error is None
-        else float(np.std([x[name] for x in draws], ddof=1) * (size / count) ** 0.5)
-        for name, error in fit.standard_errors.items()
-    }
+        draws.append(estimates_of([ascent.parameters for ascent in ascents]))
+        errors = standard_errors_of([ascent.point for ascent in ascents])
+        lost.update(name for name, error in errors.items() if error is None and "word_share" not in name)
+
+    def spread(name: str) -> float | None:
+        if fit.standard_errors[name] is None or lost[name.replace("word_share", "beta")] > _MOST_LOST * samples:
+            return None
+        return float(np.std([draw[name] for draw in draws], ddof=1) * np.sqrt(size / count))
+
+    return {name: spread(name) for name in fit.estimates}

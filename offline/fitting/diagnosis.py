@@ -26,12 +26,12 @@ class UnstableFitError(EbbtideError):
     """The likelihood is highest where conversations never end, so there is no model to give."""
 
 
-def radius_of(points: Sequence[Point]) -> float:
+def _radius(points: Sequence[Point]) -> float:
     return spectral_radius(_ratios(points))
 
 
 def require_stable(form: Form, points: Sequence[Point]) -> None:
-    if (radius := radius_of(points)) >= 1 - 1e-9:
+    if (radius := _radius(points)) >= 1 - 1e-9:
         ratios = ", ".join(
             f"{name} {ratio:.3g}" for name, ratio in zip(DIRECTIONS, _ratios(points), strict=True)
         )
@@ -53,7 +53,7 @@ def warnings_about(conversations: Conversations, form: Form, ascents: Sequence[A
         for source in range(len(ascents)):
             suffix = "" if form == "uhp" else "." + DIRECTIONS[2 * party + source]
             yield from _about_source(ascent.point, party, source, suffix)
-    if (radius := radius_of(points)) > _NEARLY_UNSTABLE:
+    if (radius := _radius(points)) > _NEARLY_UNSTABLE:
         yield f"nearly unstable: at spectral radius {radius:.4f}, conversations barely end. {_CUT_SHORT}"
     if ties := count_ties(conversations):
         yield (

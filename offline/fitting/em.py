@@ -131,25 +131,38 @@ Pass = Callable[[Floats], Point]
 
 @dataclass(frozen=True)
 class Ascent:
+    parameters: Floats
+    log_likelihood: float
     point: Point
+    """The last pass, which was made at `parameters` or a very short step before."""
     iterations: int
     converged: bool
 
 
-def climb(run_pass: Pass, start: Floats, method: Method, tolerance: float, max_iterations: int) -> Ascent:
-    """Go uphill until the gradient promises less than `tolerance` more log-likelihood."""
+def climb(
+    run_pass: Pass, start: Floats, method: Method, tolerance: float, max_iterations: int, *, costly: bool
+) -> Ascent:
+    """Go uphill until the gradient promises less than `tolerance` more log-likelihood.
+
+    A Newton step leaves about its gain times its squared length. Where that is far below the tolerance,
+    a `costly` pass is not spent on confirming it.
+    """
     point, iterations = run_pass(start), 0
     while point.newton[1] > tolerance and iterations < max_iterations:
+        move, gain = point.newton
+        length = np.abs(move).max()
+        if costly and method == "accelerated" and length < 0.05 and 100 * gain * length**2 < tolerance:
+            return Ascent(point.moved(move), point.log_likelihood + gain, point, iterations + 1, True)
         floor = point.log_likelihood - _ROUNDING * abs(point.log_likelihood)
-        tried = (run_pass(point.moved(move)) for move in _moves(point, method))
+        tried = (run_pass(point.moved(move)) for move in moves_from(point, method))
         better = next((trial for trial in tried if trial.log_likelihood >= floor), None)
         if better is None:
             break
         point, iterations = better, iterations + 1
-    return Ascent(point, iterations, point.newton[1] <= tolerance)
+    return Ascent(point.parameters, point.log_likelihood, point, iterations, point.newton[1] <= tolerance)
 
 
-def _moves(point: Point, method: Method) -> Iterator[Floats]:
+def moves_from(point: Point, method: Method) -> Iterator[Floats]:
     """What to try, in order. The paper's M-step uses the old beta in its integrals, so it too can fail."""
     if method == "accelerated" and point.suits_newton:
         yield from (point.newton[0] * length for length in (1, 0.4, 0.1, 0.01))

@@ -9,13 +9,13 @@ from ...engine.drift_baseline import with_baseline
 from ...models.conversations import Conversations
 from ...models.errors import EbbtideError
 from ...models.layout import AGENT, CUSTOMER, SENDER, SENTIMENT, WORDS
-from ...models.likelihood import merged_side, sides_of
+from ...models.likelihood import Side, merged_side, sides_of
 from ...models.likelihood_sweep import BETA
-from ...models.model import DIRECTIONS, Form, Marks, Model, PerDirection, parse_model
+from ...models.model import DIRECTIONS, Form, Marks, Model, PerDirection, parse_model, spectral_radius
 from ..history import History, spread_ties
-from .diagnosis import count_ties, radius_of, require_stable, warnings_about
+from .diagnosis import count_ties, require_stable, warnings_about
 from .estimates import Errors, estimates_of, standard_errors_of
-from .search import Solver
+from .search import LARGE_CONVERSATIONS, Solver
 
 FORMS: tuple[Form, ...] = get_args(Form)
 
@@ -49,14 +49,14 @@ def fit_model(conversations: Conversations, form: Form, solver: Solver | None = 
     solver = solver or Solver()
     marks = _mark_constants(conversations) if form in ("sysbhp", "clockbhp") else None
     sides = sides_of(conversations, form, marks)
-    univariate = solver.search(merged_side(sides[CUSTOMER]))
-    ascents = [univariate] if form == "uhp" else [solver.search(side) for side in sides]
+    merged = merged_side(sides[CUSTOMER])
+    ascents = [solver.search(side) for side in ([merged] if form == "uhp" else sides)]
     points = [ascent.point for ascent in ascents]
     require_stable(form, points)
-    estimates = estimates_of([point.parameters for point in points])
+    estimates = estimates_of([ascent.parameters for ascent in ascents])
     fit = Fit(
-        model=_model(form, estimates, marks, dial_beta=float(univariate.point.parameters[0, BETA])),
-        log_likelihood=sum(point.log_likelihood for point in points),
+        model=_model(form, estimates, marks, estimates["beta"] if form == "uhp" else _dial_beta(merged, solver)),
+        log_likelihood=sum(ascent.log_likelihood for ascent in ascents),
         converged=all(ascent.converged for ascent in ascents),
         iterations=max(ascent.iterations for ascent in ascents),
         warnings=list(warnings_about(conversations, form, ascents)),
@@ -70,7 +70,7 @@ def fit_model(conversations: Conversations, form: Form, solver: Solver | None = 
         log_likelihood=fit.log_likelihood,
         converged=fit.converged,
         iterations=fit.iterations,
-        spectral_radius=radius_of(points),
+        spectral_radius=spectral_radius(fit.model.ratios),
         standard_errors=fit.standard_errors,
         warnings=fit.warnings,
     )
@@ -109,6 +109,13 @@ def require_replies(conversations: Conversations) -> None:
             f"there is nothing to fit: none of the {len(conversations):,} conversations has a second "
             "customer or agent message"
         )
+
+
+def _dial_beta(merged: Side, solver: Solver) -> float:
+    """The UHP fit's beta. On large data one pass brings it within a fraction of its standard error."""
+    tolerance = 0.1 if len(merged) >= LARGE_CONVERSATIONS else Solver.tolerance
+    quick = replace(solver, method="accelerated", tolerance=tolerance, max_iterations=None)
+    return float(quick.search(merged).parameters[0, BETA])
 
 
 def _mark_constants(conversations: Conversations) -> Marks:

@@ -15,12 +15,15 @@ from ...models.errors import EbbtideError
 from ...models.jit import Floats, Ints
 from ...models.likelihood import Side
 from ...models.likelihood_sweep import BETA
-from .em import HIGHEST, LOWEST, Ascent, Method, Point, climb
+from .em import HIGHEST, LOWEST, Ascent, Method, Point, climb, moves_from
 
-_FIRST_SAMPLE_MESSAGES = 12_000
+LARGE_CONVERSATIONS = 20_000
+"""From here on a pass costs enough to be worth saving."""
+
+_FIRST_SAMPLE_MESSAGES = 8000
 _GROWTH = 8
 _FEW_RESPONSES = 20
-_SAMPLE_TOLERANCE = 0.01
+_SAMPLE_TOLERANCE = 0.1
 _SAMPLE_ITERATIONS = 200
 
 
@@ -51,31 +54,38 @@ class Solver:
             self.on_pass(len(chosen))
         return Point(parameters, side.sums(parameters, chosen, self.threads))
 
-    def climb(self, side: Side, chosen: Ints, start: Floats, *, roughly: bool = False) -> Ascent:
+    def climb(self, side: Side, chosen: Ints, start: Floats) -> Ascent:
         limit = self.max_iterations or (20_000 if self.method == "plain" else 500)
-        tolerance = self.tolerance
-        if roughly:
-            tolerance, limit = _SAMPLE_TOLERANCE, min(limit, _SAMPLE_ITERATIONS)
-        return climb(partial(self.run_pass, side, chosen), start, self.method, tolerance, limit)
+        run_pass, costly = partial(self.run_pass, side, chosen), len(chosen) >= LARGE_CONVERSATIONS
+        return climb(run_pass, start, self.method, self.tolerance, limit, costly=costly)
 
     def search(self, side: Side) -> Ascent:
         """The highest peak found."""
         everything, samples = np.arange(len(side)), _samples(side)
         starts = guesses = _guesses(side, samples[0])
         for sample in samples:
-            peaks = _contenders([self.climb(side, sample, start, roughly=True).point for start in starts])
-            starts = [peak.parameters for peak in peaks]
-            if len(sample) < len(side) and _is_thin(peaks[0]):
-                starts += guesses
-        ascents = [self.climb(side, everything, start) for start in starts]
-        best = max(ascents, key=lambda ascent: ascent.point.log_likelihood)
-        if (best.point.alive | ~best.point.parameters[:, :BETA].any(axis=1)).all():
+            if len(starts) == 1 and starts is not guesses:
+                point = self.run_pass(side, sample, starts[0])
+                starts = [point.moved(next(moves_from(point, self.method)))]
+            else:
+                starts = self._peaks(side, sample, starts, guesses)
+        best = max((self.climb(side, everything, start) for start in starts), key=lambda x: x.log_likelihood)
+        silent = ~best.point.alive & best.parameters[:, :BETA].any(axis=1)
+        if not silent.any():
             return best
         # A beta that nothing pins down may have wandered anywhere; leave a usual one in the model.
-        start = np.where(best.point.alive[:, None], best.point.parameters, guesses[0])
-        start[~best.point.alive, :BETA] = np.minimum(start[~best.point.alive, :BETA], LOWEST[:BETA])
+        start = best.parameters.copy()
+        start[silent] = np.minimum(guesses[0][silent], [*LOWEST[:BETA], np.inf])
         again = self.climb(side, everything, start)
         return replace(again, iterations=best.iterations + again.iterations)
+
+    def _peaks(self, side: Side, sample: Ints, starts: list[Floats], guesses: list[Floats]) -> list[Floats]:
+        """Where to start on the next sample: the peaks of this one, and afresh if it says too little."""
+        limit = min(self.max_iterations or _SAMPLE_ITERATIONS, _SAMPLE_ITERATIONS)
+        rough = replace(self, tolerance=_SAMPLE_TOLERANCE, max_iterations=limit)
+        peaks = _contenders([rough.climb(side, sample, start).point for start in starts])
+        afresh = guesses if len(sample) < len(side) and _is_thin(peaks[0]) else []
+        return [peak.parameters for peak in peaks] + afresh
 
 
 def _samples(side: Side) -> list[Ints]:
@@ -134,4 +144,4 @@ def _is_thin(point: Point) -> bool:
 
 
 def _same_peak(one: Point, other: Point) -> bool:
-    return bool(np.square(one.sums.log_likelihoods - other.sums.log_likelihoods).sum() < 1)
+    return bool(np.square(one.sums.log_likelihoods - other.sums.log_likelihoods).sum() < 2)

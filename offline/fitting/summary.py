@@ -75,7 +75,9 @@ def describe_baseline(baseline: Baseline, log_likelihood: float) -> str:
 def _cell(value: float | None, error: float | None) -> str:
     if value is None:
         return "-"
-    return f"{_number(value)} ± " + ("?" if error is None else _number(error, 2))
+    if error is None:
+        return f"{_number(value)} ± ?"
+    return f"{_number(value if value > error / 1000 else 0)} ± {_number(error, 2)}"
 
 
 def _number(value: float, digits: int = 4) -> str:

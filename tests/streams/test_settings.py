@@ -76,6 +76,8 @@ def test_mapped_topics_join_our_own():
         ("lateness_seconds = nan", "lateness_seconds"),
         ('prefix = "a b"', "prefix"),
         ('bootstrap = "kafka"', "HOST:PORT"),
+        ('bootstrap = "sasl://me:hunter2@kafka:9092"', "HOST:PORT"),
+        ('bootstrap = "me:hunter2@kafka:9092"', "HOST:PORT"),
         ('model = "missing.json"', "neither a file nor built in"),
         ("rule.confidence = 90", r"rule\.confidence.*got 90"),
         ('[[sources]]\nkind = "chats"', r"sources\.0\.kind"),

@@ -1,0 +1,1 @@
+"""Workers under load and faults, audited against a fault-free run. See docs/faults.md."""

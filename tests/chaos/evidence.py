@@ -1,0 +1,84 @@
+"""What a run leaves behind, and what a fault-free run of its journal gives."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass
+
+from ebbtide.streams.machine import POSITION_KEY, Machine, Position
+from ebbtide.streams.settings import Settings
+from tests.chaos.kafka import Reader, Stored
+from tests.chaos.rig import Rig
+from tests.chaos.traffic import Sent
+
+OUTPUTS = ("closures", "shadow-closures", "residuals", "scores")
+_RECORDS_PER_CHECKPOINT = 100
+
+Pair = tuple[bytes, bytes]
+State = dict[bytes, bytes]
+
+
+@dataclass
+class Results:
+    outputs: dict[str, list[Pair]]
+    """By topic, as keys and values."""
+    states: dict[int, State]
+    """By journal partition."""
+
+
+@dataclass
+class Evidence:
+    settings: Settings
+    ledger: list[Sent]
+    journal: list[Stored]
+    """Up to the last checkpoint of each partition."""
+    dead_letters: list[bytes]
+    results: Results
+    mishaps: list[str]
+
+
+def gather(rig: Rig) -> Evidence:
+    """Ends the run. The conversations that are still open stay so, and show in the last scores."""
+    rig.traffic.stop()
+    rig.drain(rig.settings.lateness_seconds * 2 + 1)
+    rig.fleet.stop(*rig.fleet.workers)
+
+    def read(name: str) -> list[Stored]:
+        with closing(Reader(rig.topics, name)) as reader:
+            return reader.take_all()
+
+    states: dict[int, State] = defaultdict(dict)
+    for record in read("state"):
+        _absorb(states[record.partition], [(record.key, record.value)])
+    ends = {partition: Position.load(state[POSITION_KEY]).offset for partition, state in states.items()}
+    return Evidence(
+        rig.settings,
+        rig.traffic.ledger,
+        [record for record in read("journal") if record.offset < ends[record.partition]],
+        [record.value for record in read("dead-letters")],
+        Results({name: [(it.key, it.value) for it in read(name)] for name in OUTPUTS}, dict(states)),
+        rig.fleet.mishaps,
+    )
+
+
+def run_without_faults(evidence: Evidence) -> Results:
+    """Each journal partition through one machine, in this process, with no recovery."""
+    results, partitions = Results({name: [] for name in OUTPUTS}, {}), evidence.settings.partitions
+    for partition in range(partitions):
+        machine, state = Machine(evidence.settings, partitions, {}), results.states.setdefault(partition, {})
+        records = [(it.offset, it.value) for it in evidence.journal if it.partition == partition]
+        for start in range(0, len(records), _RECORDS_PER_CHECKPOINT):
+            machine.apply(records[start : start + _RECORDS_PER_CHECKPOINT])
+            checkpoint = machine.take_checkpoint(even_if_idle=True)
+            _absorb(state, checkpoint.changes)
+            for output in checkpoint.outputs:
+                results.outputs[output.topic].append(output.encode())
+    return results
+
+
+def _absorb(state: State, changes: Iterable[tuple[bytes, bytes | None]]) -> None:
+    for key, value in changes:
+        if value is None:
+            state.pop(key, None)
+        else:
+            state[key] = value

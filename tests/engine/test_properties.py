@@ -1,0 +1,130 @@
+"""Seeded random histories: order of arrival and restarts must change nothing."""
+
+import random
+
+import pytest
+
+from ebbtide.engine.lifecycle import MAX_CHANGES
+from ebbtide.engine.transcript import MAX_ROWS
+from ebbtide.models.model import BUILT_IN
+from tests.desk import DAY, Desk, action, assigned, customer, presence, says
+
+RULES = [{}, {"warn_confidence": 0.5}, {"timeout_seconds": 900}, {"nudges": 1, "nudge_gap_seconds": 120}]
+SENDERS = ["customer"] * 4 + ["agent"] * 4 + ["bot", "note", "system"]
+
+
+def history(seed, span):
+    """Events on a coarse clock, so that ties are common."""
+    draw = random.Random(seed)
+    events = []
+    for number in range(60):
+        at, name, who = draw.randrange(40) * span / 40, draw.choice("uvwxy"), draw.choice("AB")
+        queue, choice = draw.choice([None, None, "q", "r"]), draw.random()
+        if choice < 0.7:
+            marks = {"words": draw.choice([None, 3, 40]), "sentiment": draw.choice([None, -0.5, 0.9])}
+            fields = {
+                "id": str(number),
+                "agent_id": who,
+                "needs_reply": draw.choice([None, False]),
+                "queue": queue,
+            }
+            events.append(says(draw.choice(SENDERS), at, name, **marks, **fields))
+        elif choice < 0.8 and name != "u":
+            events.append(assigned(at, who, name, queue=queue))
+        elif choice < 0.95:
+            events.append(
+                action(draw.choice(["closed", "snoozed", "woken", "woken", "unassigned"]), at, name)
+            )
+        else:
+            events.append(
+                presence(at, who, draw.choice(["online", "away"]), capacity=draw.choice([None, 3, 4]))
+            )
+    return sorted(events, key=lambda event: event.timestamp)
+
+
+def desk_for(seed):
+    draw = random.Random(seed)
+    release = draw.choice(["on_closed", "on_signal"])
+    return Desk(model=draw.choice(list(BUILT_IN)), rule=draw.choice(RULES), release=release)
+
+
+def last_scores(desk):
+    scores = {score["agent_id"]: score | {"version": 0} for score in desk.records("scores")}
+    # An author who turns out never to have held anything has a score only in some orders.
+    return {name: score for name, score in scores.items() if score["last_assigned_at"]}
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_the_order_of_arrival_and_retries_change_nothing(seed):
+    events = history(seed, span=60)
+    jumbled = random.Random(seed).sample(events + events[::3], len(events + events[::3]))
+    ordered, shuffled = desk_for(seed).arrive(*events), desk_for(seed)
+    for event in jumbled:
+        shuffled.arrive(event)
+    assert last_scores(shuffled) == last_scores(ordered)
+    ordered.outputs.clear()
+    shuffled.outputs.clear()
+    for desk in (ordered, shuffled):
+        desk.until(61).until(100 * DAY)
+    assert shuffled.records("closures") == ordered.records("closures")
+    for kind in ("points", "dial"):
+        assert shuffled.records("residuals", kind=kind) == ordered.records("residuals", kind=kind)
+    assert last_scores(shuffled) == last_scores(ordered)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_restart_at_any_point_changes_nothing(seed):
+    draw = random.Random(seed)
+    events = history(seed, span=draw.choice([60, 600, 5 * DAY]))
+    for _ in range(8):  # some come late
+        events.insert(draw.randrange(len(events)), events.pop(draw.randrange(len(events))))
+    steady, restarted = desk_for(seed), desk_for(seed)
+    for event in events:
+        steady.play(event)
+        restarted.play(event).restart()
+    assert restarted.until(200 * DAY).outputs == steady.until(200 * DAY).outputs
+    assert restarted.table == steady.table
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_signals_keep_their_grammar_and_all_load_is_released_in_the_end(seed):
+    desk = desk_for(seed).play(*history(seed, span=600)).until(200 * DAY).until(300 * DAY)
+    signals = desk.records("closures")
+    assert len({signal["id"] for signal in signals}) == len(signals)
+    for name in "uvwxy":
+        own = desk.signals(name)
+        assert [signal["at"] for signal in own] == sorted(signal["at"] for signal in own)
+        for index, signal in enumerate(own):
+            assert signal["kind"] != "revoked" or signal["revokes"] == own[index - 1]["id"]
+            assert signal["kind"] != "close" or not signal["reply_owed"]
+    for name in "AB":
+        versions = [score["version"] for score in desk.records("scores", agent_id=name)]
+        assert versions == sorted(set(versions))
+        assert desk.score(name)["concurrency"] == 0
+    assert not any(b"conversation" in key for key in desk.table)
+
+
+def test_state_is_bounded_however_long_a_conversation_runs():
+    desk, sizes = Desk(), []
+    for number in range(4000):
+        desk.play(customer(number, id=str(number)), assigned(number, "AB"[number % 2]))
+        sizes.append(len(desk.table[b'["conversation","default","c"]']))
+    conversation = desk.engine.pools["default"].conversations["c"]
+    assert (len(conversation.transcript.rows), len(conversation.changes)) == (MAX_ROWS, MAX_CHANGES)
+    assert max(sizes) == max(sizes[:2000]) < 25_000
+    assert len(desk.engine.pools["default"].roster.agents["A"].load) <= MAX_CHANGES + 1
+    desk.play(action("closed", 4000)).until(4001)
+    points = [point["index"] for it in desk.records("residuals", kind="points") for point in it["points"]]
+    assert points == list(range(1, 4000))
+    assert desk.records("residuals", kind="dial")[0]["truncated"]
+
+
+def test_only_so_many_finished_conversations_are_kept():
+    desk = Desk(retain_finished_count=5)
+    for number in range(50):
+        name = str(number)
+        desk.play(assigned(number, "A", name), customer(number, name), action("closed", number + 0.5, name))
+    pool = desk.until(51).engine.pools["default"]
+    assert sorted(pool.conversations) == ["45", "46", "47", "48", "49"]
+    assert sum(b"conversation" in key for key in desk.table) == 5
+    assert len(pool.roster.agents["A"].load) == 10
