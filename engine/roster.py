@@ -79,6 +79,8 @@ class Roster:
             agent.load_version += 1
             if change < 0:
                 self.relieved[agent_id] = agent
+            if len(agent.involved) > len(agent.held):
+                self._touch_successors(agent, time)
         for agent_id in dict.fromkeys(stint.agent_id for stint in before.stints):
             self.agents[agent_id].held.pop(conversation.id, None)
             self.agents[agent_id].involved.pop(conversation.id, None)
@@ -123,6 +125,13 @@ class Roster:
             if end > since:
                 path = extend_path(path, self.agents[agent_id].load, max(start, since), end)
         return path
+
+    def _touch_successors(self, agent: Agent, time: float) -> None:
+        """A late change to an agent's load moves the conversations that it has passed on since."""
+        for conversation_id in sorted(agent.involved.keys() - agent.held.keys()):
+            standing = agent.involved[conversation_id].standing
+            if any(stint.agent_id == agent.id and stint.end > time for stint in standing.stints):
+                self.touch(standing.holder)
 
     def _link(self, conversation: Conversation) -> None:
         if not conversation.standing.is_finished:

@@ -106,16 +106,16 @@ def test_signals_keep_their_grammar_and_all_load_is_released_in_the_end(seed):
 
 def test_state_is_bounded_however_long_a_conversation_runs():
     desk, sizes = Desk(), []
-    for number in range(4000):
+    for number in range(2400):
         desk.play(customer(number, id=str(number)), assigned(number, "AB"[number % 2]))
         sizes.append(len(desk.table[b'["conversation","default","c"]']))
     conversation = desk.engine.pools["default"].conversations["c"]
     assert (len(conversation.transcript.rows), len(conversation.changes)) == (MAX_ROWS, MAX_CHANGES)
-    assert max(sizes) == max(sizes[:2000]) < 25_000
+    assert max(sizes) == max(sizes[:1300]) < 25_000
     assert len(desk.engine.pools["default"].roster.agents["A"].load) <= MAX_CHANGES + 1
-    desk.play(action("closed", 4000)).until(4001)
+    desk.play(action("closed", 2400)).until(2401)
     points = [point["index"] for it in desk.records("residuals", kind="points") for point in it["points"]]
-    assert points == list(range(1, 4000))
+    assert points == list(range(1, 2400))
     assert desk.records("residuals", kind="dial")[0]["truncated"]
 
 

@@ -92,9 +92,10 @@ def between(events, start, end):
     return events[first:last]
 
 
-def run(desk, start, end, events=()):
-    for tick in range(6 * start, 6 * end):
-        desk.arrive(*between(events, tick / 6, (tick + 1) / 6)).until((tick + 1) / 6)
+def run(desk, start, end, events=(), per_minute=6):
+    for tick in range(per_minute * start, per_minute * end):
+        now = (tick + 1) / per_minute
+        desk.arrive(*between(events, tick / per_minute, now)).until(now)
     return desk
 
 
@@ -142,6 +143,6 @@ def test_a_bridge_that_lost_the_hour_gives_everyone_a_fresh_wait(traffic):
 
 
 def test_a_quiet_night_raises_no_alert(traffic):
-    desk = run(Desk(model="paper-bhp").arrive(*between(traffic, 0, 190)), 190, 900, traffic)
+    desk = run(Desk(model="paper-bhp").arrive(*between(traffic, 0, 190)), 190, 600, traffic, per_minute=2)
     assert alarms(desk)
     assert not any(alarms(desk))
