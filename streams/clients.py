@@ -2,13 +2,15 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import KafkaError
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 from ..models.errors import EbbtideError
 from .metadata import describe_topics
@@ -26,6 +28,15 @@ _log = logging.getLogger(__name__)
 
 class BrokerUnavailable(EbbtideError):
     """No broker answered, or none accepted the security settings."""
+
+
+def _contains_abort_marker(_: PartitionRecords, batch: Iterator[Any]) -> bool:
+    """Compaction can empty a marker's batch. aiokafka's own method then fails, and never gets past it."""
+    record = next(batch, None)
+    return record is not None and bool(ControlRecord.parse(record.key) == ABORT_MARKER)
+
+
+PartitionRecords._contains_abort_marker = _contains_abort_marker
 
 
 def admin(settings: Settings) -> AbstractAsyncContextManager[AIOKafkaAdminClient]:
