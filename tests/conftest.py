@@ -1,7 +1,6 @@
 """Fixtures that every folder of tests may use."""
 
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 from ebbtide.streams.local_kafka import JavaCluster, KafkaUnavailable, local_kafka
 from ebbtide.streams.local_kafka.jars import find_java, kafka_jars
 from ebbtide.streams.settings import Settings
-from tests.support import SHARED, Topics, Worker
+from tests.support import SHARED, Topics, Worker, fresh_settings
 
 
 def pytest_collection_modifyitems(items: list[pytest.Function]) -> None:
@@ -61,7 +60,7 @@ def java_cluster() -> Iterator[Callable[..., JavaCluster]]:
 
 @pytest.fixture
 def settings(kafka: str) -> Settings:
-    return Settings(bootstrap=kafka, prefix=f"test-{uuid.uuid4().hex[:8]}.")
+    return fresh_settings(kafka)
 
 
 @pytest.fixture

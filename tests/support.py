@@ -41,6 +41,11 @@ def wait_for(
     return result
 
 
+def fresh_settings(bootstrap: str, **changes: Any) -> Settings:
+    """With a prefix that nothing else uses."""
+    return Settings(bootstrap=bootstrap, prefix=f"test-{uuid.uuid4().hex[:8]}.", **changes)
+
+
 def changed(settings: Settings, **changes: Any) -> Settings:
     """A validated copy, so `model="paper-bhp"` and `rule={...}` work as in a settings file."""
     return Settings(**{name: getattr(settings, name) for name in settings.model_fields_set} | changes)

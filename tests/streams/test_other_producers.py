@@ -41,7 +41,7 @@ def transactions(pool):
                     records.append(("assignments", key, base | agent))
                 records += [
                     ("messages", key, base | {"sender": sender, "text": TEXT}),
-                    ("messages", key, None),
+                    ("messages", f"chat-{chat}", None),
                 ]
             yield records, committed
 
