@@ -9,6 +9,7 @@ from ..engine.outputs import Output
 from ..engine.times import iso
 
 _STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "asctime", "data"}
+_REPEAT_SECONDS = 10
 
 _log = logging.getLogger(__name__)
 
@@ -27,10 +28,28 @@ class _JsonFormatter(logging.Formatter):
         return json.dumps(line, default=str)
 
 
+class _Repeats(logging.Filter):
+    """While a broker is away, the Kafka client says so dozens of times a second. Once in a while will do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said_at: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith("aiokafka"):
+            return True
+        place = record.pathname, record.lineno
+        if 0 <= record.created - self._said_at.get(place, 0) < _REPEAT_SECONDS:
+            return False
+        self._said_at[place] = record.created
+        return True
+
+
 def log_as_json(level: str) -> None:
     """`level` is for Ebbtide alone: below a warning, the Kafka client would log the records themselves."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_JsonFormatter())
+    handler.addFilter(_Repeats())
     logging.basicConfig(
         level=max(logging.WARNING, logging.getLevelName(level.upper())), handlers=[handler], force=True
     )
