@@ -17,6 +17,7 @@ from ..streams.routing import RoutingClient, RoutingOptions
 from ..streams.routing_follower import follow
 from ..streams.settings import Settings
 from ..streams.web.app import TOPICS, Service
+from ..streams.web.dashboard import add_dashboard
 from ..streams.web.guard import check_exposure
 from .loop import run_async
 from .options import add_kafka, settings_from
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
     log_as_json(settings.log_level)
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry; the follower sums up
     service = Service(RoutingClient(_options(args), settings), token)
+    add_dashboard(service)
     with suppress(asyncio.CancelledError):
         run_async(_serve(service, settings, args.host, args.port))
 

@@ -1,0 +1,64 @@
+"""The demo's centre: the paper's conversations, sped up so that an hour of theirs takes a minute."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+from ..engine.events import Assignment, Message, Presence
+from ..models.model import BUILT_IN, HOUR, Model, PerDirection
+from ..offline.log import Log, events_of, times_of
+from ..offline.traffic import START, simulate_centre
+
+SPEED = 60
+AGENTS = 30
+HISTORY_SECONDS = 400.0
+"""How long the centre has been open when the demo begins, so that the page is full from the start."""
+NOW = START + HISTORY_SECONDS
+
+_CAPACITY = 8
+_PLATFORM_CLOSES_AT = 0.997  # well after the signal, so that premature signals show
+_ROUND_CONVERSATIONS = 10_000
+
+
+def demo_model() -> Model:
+    paper = BUILT_IN["paper-clockbhp"]
+    # What `tune` would measure: a return after a signal comes from the slowest direction, almost always.
+    slowest = HOUR / (SPEED * float(paper.betas.min()))
+    returns = [-slowest * math.log(1 - eighths / 8) for eighths in (1, 3, 5, 7)]
+    return paper.with_fields(
+        name="demo",
+        alpha=PerDirection.of(SPEED * paper.alphas),
+        beta=PerDirection.of(SPEED * paper.betas),
+        dial_beta=paper.dial_beta and SPEED * paper.dial_beta,
+        calibration={"return_seconds": returns},
+    )
+
+
+def demo_settings() -> dict[str, Any]:
+    """Waits are as short as the traffic is quick. Signals from before the start are backfill."""
+    return {"model": demo_model(), "lateness_seconds": 0.5, "backfill_after_seconds": 3.0}
+
+
+def endless_traffic() -> Iterator[Message | Assignment | Presence]:
+    """Events in time order from `START`. The first hours are simulated before this returns."""
+    return _rounds(_round(1))
+
+
+def _round(seed: int) -> Log:
+    return simulate_centre(
+        demo_model(),
+        _ROUND_CONVERSATIONS,
+        seed,
+        agents=AGENTS,
+        capacity=_CAPACITY,
+        close_at_confidence=_PLATFORM_CLOSES_AT,
+    )
+
+
+def _rounds(log: Log) -> Iterator[Message | Assignment | Presence]:
+    shift = 0.0
+    for seed in count(2):
+        yield from (event._replace(timestamp=event.timestamp + shift) for event in events_of(log))
+        shift += float(times_of(log.assignments)[-1]) - START + 1
+        log = _round(seed)
