@@ -125,8 +125,10 @@ class Shard:
             self._status_due = started + _STATUS_SECONDS
         # Under a backlog, fewer and larger checkpoints write each conversation and score less often.
         gap = max(self._settings.checkpoint_seconds, min(6 * busy, _LONGEST_CHECKPOINT_GAP))
-        self._checkpoint_due = started + gap
-        self._account(checkpoint, time.monotonic() - started)
+        # A commit that outlasts the gap must still leave time to read, or the backlog only grows.
+        took = time.monotonic() - started
+        self._checkpoint_due = started + max(gap, took + min(took / 2, _LONGEST_CHECKPOINT_GAP))
+        self._account(checkpoint, took)
 
     def _account(self, checkpoint: Checkpoint, seconds: float) -> None:
         metrics = self._context.metrics
