@@ -1,4 +1,4 @@
-"""The long form: `python -m tests.chaos --faults 108 --brokers 3 --seed 1`. Exits with 1 on any finding."""
+"""The long form: `python -m tests.chaos --faults 114 --brokers 3 --seed 1`. Exits with 1 on any finding."""
 
 import argparse
 import pickle
@@ -27,6 +27,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--brokers", type=int, default=3, choices=(1, 3))
     parser.add_argument("--seed", type=int, default=1, help="fixes the traffic and the faults' order")
     parser.add_argument("--workers", type=int, default=2, choices=range(1, 5))
+    parser.add_argument("--pools", type=int, default=4, metavar="N", help="on each partition; sets the load")
     parser.add_argument("--only", nargs="+", choices=FAULTS, default=list(FAULTS), metavar="FAULT")
     parser.add_argument("--default-timing", action="store_true", help="keep the session timeout and lateness")
     parser.add_argument("--without", choices=SAFEGUARDS, help="remove a safeguard, to see the run fail")
@@ -69,6 +70,8 @@ def _print_volumes(evidence: Evidence, aborts: int) -> None:
         "upstream transactions aborted": aborts,
         "repeats in the journal": positions.total() - len(positions),
         **{f"records on {name}": len(records) for name, records in evidence.results.outputs.items()},
+        "signals in aborted checkpoints": len(evidence.dirty_signals)
+        - len(evidence.results.outputs["closures"]),
         "signals overtaken by a late event": len(contradicted(evidence, on_time=False)),
     }
     print("", *(f"{count:>9,}  {name}" for name, count in volumes.items()), sep="\n")
@@ -83,7 +86,7 @@ def _print_findings(findings: Findings) -> None:
 def main() -> int:
     arguments, folder = _arguments(), Path(tempfile.mkdtemp(prefix="ebbtide-chaos-"))
     plan = Plan(
-        arguments.seed, arguments.workers, default_timing=arguments.default_timing, without=arguments.without
+        arguments.seed, arguments.workers, arguments.pools, arguments.default_timing, arguments.without
     )
     names = list(islice(_shuffled_rounds(arguments.only, plan.seed), arguments.faults))
     print(f"The workers' logs are in {folder}, which is kept if the run fails.", flush=True)

@@ -5,7 +5,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import msgpack
@@ -13,8 +13,9 @@ import msgpack
 from ebbtide.engine.events import KIND_OF
 from ebbtide.streams.journal import read_entry
 from ebbtide.streams.machine import POSITION_KEY, Position
-from tests.chaos.evidence import Evidence, Pair, Results, run_without_faults
+from tests.chaos.evidence import Evidence, Pair, Results, run_in_process
 from tests.chaos.rig import seconds_of
+from tests.chaos.script import SECRET
 from tests.chaos.traffic import Sent
 
 Findings = dict[str, list[Any]]
@@ -23,19 +24,26 @@ _ROUNDING_SECONDS = 1e-5
 
 
 def audit(evidence: Evidence) -> Findings:
-    seen, expected = evidence.results, run_without_faults(evidence)
+    seen, expected = evidence.results, run_in_process(evidence.settings, evidence.journal)
     return {
         **_journal_against_ledger(evidence),
         "conversations with a wrong message count": list(_miscounted(evidence)),
         **_dead_letters(evidence),
         **_compare("signals", _signals(seen), _signals(expected)),
         "signals that an unread event contradicts": contradicted(evidence, on_time=True),
+        "aborted signals that never came again": list(set(evidence.dirty_signals) - _committed(seen)),
         **_compare("residuals", seen.outputs["residuals"], expected.outputs["residuals"]),
         "last scores wrong": _differing(_last_scores(seen), _last_scores(expected)),
         "score versions not rising": _versions_not_rising(seen),
         "final state entries wrong": _differing(_state(seen), _state(expected)),
+        "records or log lines with message text": list(_with_text(evidence)),
         "workers that exited badly": evidence.mishaps,
     }
+
+
+def failures(findings: Findings) -> Findings:
+    """Only the checks that found anything, with their first cases."""
+    return {name: cases[:3] for name, cases in findings.items() if cases}
 
 
 # Against what was sent
@@ -104,6 +112,16 @@ def _dead_letters(evidence: Evidence) -> Findings:
     return {"bad records with no dead letter": list(bad - letters), "dead letters wrong": list(letters - bad)}
 
 
+def _with_text(evidence: Evidence) -> Iterator[bytes]:
+    written = chain(
+        (record.value for record in evidence.journal),
+        (value for records in evidence.results.outputs.values() for _, value in records),
+        (value for state in evidence.results.states.values() for value in state.values()),
+        evidence.logs,
+    )
+    return (value for value in written if f"{SECRET} {SECRET}".encode() in value)
+
+
 def contradicted(evidence: Evidence, *, on_time: bool) -> list[tuple[Any, ...]]:
     """Signals whose claimed silence holds a message, or that follow the platform's close.
 
@@ -136,6 +154,10 @@ def _signals(results: Results) -> list[Pair]:
     """The topic goes into the key, since order holds only within a topic."""
     names = ("closures", "shadow-closures")
     return [(name.encode() + key, value) for name in names for key, value in results.outputs[name]]
+
+
+def _committed(results: Results) -> set[bytes]:
+    return {value for _, value in results.outputs["closures"]}
 
 
 def _by_key(records: Iterable[Pair]) -> dict[bytes, list[bytes]]:

@@ -12,7 +12,6 @@ from tests.chaos.rig import Rig
 from tests.chaos.traffic import Sent
 
 OUTPUTS = ("closures", "shadow-closures", "residuals", "scores")
-_RECORDS_PER_CHECKPOINT = 100
 
 Pair = tuple[bytes, bytes]
 State = dict[bytes, bytes]
@@ -35,6 +34,9 @@ class Evidence:
     dead_letters: list[bytes]
     results: Results
     mishaps: list[str]
+    dirty_signals: list[bytes]
+    """What a `read_uncommitted` reader sees on the closures topic."""
+    logs: list[bytes]
 
 
 def gather(rig: Rig) -> Evidence:
@@ -43,8 +45,8 @@ def gather(rig: Rig) -> Evidence:
     rig.drain(rig.settings.lateness_seconds * 2 + 1)
     rig.fleet.stop(*rig.fleet.workers)
 
-    def read(name: str) -> list[Stored]:
-        with closing(Reader(rig.topics, name)) as reader:
+    def read(name: str, isolation: str = "read_committed") -> list[Stored]:
+        with closing(Reader(rig.topics, name, isolation)) as reader:
             return reader.take_all()
 
     states: dict[int, State] = defaultdict(dict)
@@ -58,17 +60,23 @@ def gather(rig: Rig) -> Evidence:
         [record.value for record in read("dead-letters")],
         Results({name: [(it.key, it.value) for it in read(name)] for name in OUTPUTS}, dict(states)),
         rig.fleet.mishaps,
+        [record.value for record in read("closures", "read_uncommitted")],
+        rig.fleet.log_lines(),
     )
 
 
-def run_without_faults(evidence: Evidence) -> Results:
-    """Each journal partition through one machine, in this process, with no recovery."""
-    results, partitions = Results({name: [] for name in OUTPUTS}, {}), evidence.settings.partitions
+def run_in_process(
+    settings: Settings, journal: list[Stored], records_per_checkpoint: int = 100, crashing: bool = False
+) -> Results:
+    """Each journal partition through one machine, or if `crashing` a new one after every checkpoint."""
+    results, partitions = Results({name: [] for name in OUTPUTS}, {}), settings.partitions
     for partition in range(partitions):
-        machine, state = Machine(evidence.settings, partitions, {}), results.states.setdefault(partition, {})
-        records = [(it.offset, it.value) for it in evidence.journal if it.partition == partition]
-        for start in range(0, len(records), _RECORDS_PER_CHECKPOINT):
-            machine.apply(records[start : start + _RECORDS_PER_CHECKPOINT])
+        state = results.states[partition] = {}
+        records = [(it.offset, it.value) for it in journal if it.partition == partition]
+        for start in range(0, len(records), records_per_checkpoint):
+            if crashing or not start:
+                machine = Machine(settings, partitions, state)
+            machine.apply(records[start : start + records_per_checkpoint])
             checkpoint = machine.take_checkpoint(even_if_idle=True)
             _absorb(state, checkpoint.changes)
             for output in checkpoint.outputs:

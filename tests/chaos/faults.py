@@ -138,6 +138,17 @@ def lag_topic(rig: Rig, name: str | None = None) -> Blow:
     return Blow(time.time(), name)
 
 
+def slow_commits(rig: Rig) -> Blow:
+    """Each takes longer than the gap between checkpoints, and signals must flow all the same."""
+    traps = [worker.set_trap(launcher.SLOW, "1") for worker in rig.fleet.workers]
+    time.sleep(_BEHIND_SECONDS / 2)
+    since = time.time()
+    seconds = rig.seconds_until_flow(since)
+    for trap in traps:
+        trap.unlink()
+    return Blow(since, seconds_until_flow=seconds)
+
+
 def hold_transaction(rig: Rig) -> Blow:
     """Upstream keeps a transaction open, which hides all later records from `read_committed`."""
     rig.traffic.transactional.keep_open.set()
@@ -178,6 +189,19 @@ def recreate_topic(rig: Rig) -> Blow:
     return Blow(time.time(), f"{name} has {partitions}")
 
 
+def recreate_topic_unseen(rig: Rig) -> Blow:
+    """No worker is there to see it go, and the new one has records before any starts."""
+    name, partitions = rig.random.choice(_INPUTS), rig.random.randint(2, 5)
+    with rig.traffic.paused():
+        rig.drain()
+        rig.fleet.stop(*rig.fleet.workers)
+        kafka.delete_topic(rig.topics, name)
+        kafka.create_topic(rig.topics, name, partitions)
+    time.sleep(1)
+    rig.fleet.refill()
+    return Blow(time.time(), f"{name} has {partitions}")
+
+
 FAULTS: dict[str, Callable[[Rig], Blow]] = {
     "kill": kill,
     "kill-all": kill_all,
@@ -193,10 +217,12 @@ FAULTS: dict[str, Callable[[Rig], Blow]] = {
     "kill-broker": kill_broker,
     "compacted-changelog": recover_from_compacted,
     "lagging-topic": lag_topic,
+    "slow-commits": slow_commits,
     "open-transaction": hold_transaction,
     "delete-groups": delete_groups,
     "add-partition": add_partition,
     "recreate-topic": recreate_topic,
+    "recreate-topic-unseen": recreate_topic_unseen,
 }
 
 

@@ -53,6 +53,7 @@ class Fleet:
         self.workers: list[TrappedWorker] = []
         self.mishaps: list[str] = []
         """Exits that no fault asked for, and stops that were not clean."""
+        self._folder = folder
         self._size = size
         self._started = 0
         self._start = lambda name: TrappedWorker(settings, folder / name, without, cold)
@@ -90,6 +91,10 @@ class Fleet:
     def are_ready(self) -> bool:
         self.replace_the_dead()
         return all(worker.get("/ready")[0] == 200 for worker in self.workers)
+
+    def log_lines(self) -> list[bytes]:
+        """Of every worker that there has been."""
+        return [line for log in self._folder.glob("worker-*/log") for line in log.read_bytes().splitlines()]
 
     def _note_exit(self, worker: TrappedWorker, when: str) -> None:
         code, last_words = worker.process.exitcode, worker.log()[-300:]

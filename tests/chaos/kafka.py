@@ -4,10 +4,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions, NewTopic
 
-from tests.support import Topics, wait_for
+from tests.support import PATIENCE_SECONDS, Topics, wait_for
 
 
 class Stored(NamedTuple):
@@ -95,6 +95,17 @@ def delete_group(topics: Topics, name: str) -> None:
     """The group must exist. The broker refuses until its members have gone."""
     request = [topics.settings.topic(name)]
     _until_done(lambda: topics.admin.delete_consumer_groups(request), f"the group {name} to be deleted")
+
+
+def abort_by_fencing(topics: Topics, name: str) -> None:
+    """Leaves a record and its abort marker, as a worker does that dies in a checkpoint."""
+    topic = topics.settings.topic(name)
+    dying, successor = (Producer(topics.config | {"transactional.id": topic}) for _ in range(2))
+    dying.init_transactions(PATIENCE_SECONDS)
+    dying.begin_transaction()
+    dying.produce(topic, b"aborted", b"key")
+    assert dying.flush(PATIENCE_SECONDS) == 0
+    successor.init_transactions(PATIENCE_SECONDS)
 
 
 def is_in_sync(topics: Topics) -> bool:

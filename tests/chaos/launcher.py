@@ -2,9 +2,11 @@
 
 The harness sets a trap by writing a file into the worker's folder:
 - a file named after a point holds a signal's number, which the worker sends itself at that point;
-- `lag` holds an input topic's name, and that topic is not fetched while the file is there.
+- `lag` holds an input topic's name, and that topic is not fetched while the file is there;
+- `slow` holds a number of seconds, by which every commit is delayed.
 """
 
+import asyncio
 import os
 import sys
 from pathlib import Path
@@ -17,6 +19,7 @@ AFTER_JOURNAL = "journalled"
 IN_TRANSACTION = ("outputs-sent", "state-sent", "all-sent")
 AFTER_COMMIT = "committed"
 LAG = "lag"
+SLOW = "slow"
 
 
 def _trap(name: str) -> str | None:
@@ -63,6 +66,8 @@ def _trap_checkpoints() -> None:
         await send(producer, {place: records[place] for place in records.keys() - first})
 
     async def trapped_commit(producer, records):
+        if seconds := _trap(SLOW):
+            await asyncio.sleep(float(seconds))
         await commit(producer, records)
         if _holds_a_signal(records):
             _spring(AFTER_COMMIT)

@@ -35,7 +35,8 @@ _RULE = {"risk": 0.1, "adaptive": True, "warn_confidence": 0.6, "holdout": 0.1, 
 class Plan:
     seed: int = 1
     workers: int = 2
-    conversations_per_second: float = 6.0
+    pools_per_partition: int = 2
+    """Each has about seven events a second."""
     default_timing: bool = False
     """Keep the product's timing settings, and start workers cold. Otherwise more faults fit into a run."""
     without: str | None = None
@@ -95,17 +96,20 @@ def seconds_of(iso: str) -> float:
     return datetime.fromisoformat(iso).timestamp()
 
 
-@contextmanager
-def running(cluster: JavaCluster, plan: Plan, folder: Path) -> Iterator[Rig]:
-    """Entered once signals flow."""
-    settings = Settings(
-        bootstrap=cluster.bootstrap,
-        prefix=f"chaos-{time.time_ns()}.",
+def settings_for(plan: Plan, **more: object) -> Settings:
+    return Settings(
         model=fast_model(),
         rule=_RULE,
         retain_finished_count=40,  # so that the changelog has tombstones
         **({} if plan.default_timing else _QUICK_TIMING),
+        **more,
     )
+
+
+@contextmanager
+def running(cluster: JavaCluster, plan: Plan, folder: Path) -> Iterator[Rig]:
+    """Entered once signals flow."""
+    settings = settings_for(plan, bootstrap=cluster.bootstrap, prefix=f"chaos-{time.time_ns()}.")
     run_async(ensure_topics(settings))
     with ExitStack() as stack:
         topics = stack.enter_context(Topics(settings))
@@ -113,7 +117,7 @@ def running(cluster: JavaCluster, plan: Plan, folder: Path) -> Iterator[Rig]:
         fleet = Fleet(settings, folder, plan.workers, plan.without, cold=plan.default_timing)
         stack.callback(lambda: fleet.kill(*fleet.workers))
         fleet.refill()
-        traffic = Traffic(settings, _pools(settings.partitions), plan.seed, plan.conversations_per_second)
+        traffic = Traffic(settings, pools_on(settings.partitions, plan.pools_per_partition), plan.seed)
         stack.callback(traffic.stop)
         traffic.start()
         readers = [stack.enter_context(closing(Reader(topics, name))) for name in ("closures", "status")]
@@ -123,10 +127,8 @@ def running(cluster: JavaCluster, plan: Plan, folder: Path) -> Iterator[Rig]:
         yield rig
 
 
-def _pools(partitions: int) -> list[str]:
-    """Two on each journal partition."""
-
+def pools_on(partitions: int, each: int) -> list[str]:
     def on(partition: int) -> Iterator[str]:
         return (name for number in count() if partition_of(name := f"pool-{number}", partitions) == partition)
 
-    return [name for partition in range(partitions) for name in islice(on(partition), 2)]
+    return [name for partition in range(partitions) for name in islice(on(partition), each)]

@@ -7,6 +7,10 @@ import random
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+SECRET = "hush"
+"""The one word of every message's text."""
+
+_CONVERSATIONS_PER_POOL_SECOND = 0.75
 _AGENTS = ("a1", "a2", "a3")
 _BAD_RECORDS = (
     b"\xff\xfe not UTF-8 %d",
@@ -34,10 +38,10 @@ class Line(NamedTuple):
 class Script:
     """An endless run of lines in time order. Each conversation has about ten."""
 
-    def __init__(self, pools: list[str], seed: str, start: float, conversations_per_second: float) -> None:
+    def __init__(self, pools: list[str], seed: str, start: float) -> None:
         self._pools = itertools.cycle(pools)
         self._random = random.Random(seed)
-        self._rate = conversations_per_second
+        self._rate = _CONVERSATIONS_PER_POOL_SECOND * len(pools)
         self._opens_at = start
         self._numbers = itertools.count()
         self._waiting: list[tuple[float, int, Line]] = []
@@ -91,4 +95,7 @@ class Script:
 
 def _line(topic: str, time: float, **fields: Any) -> Line:
     event = fields | {"timestamp": round(time, 6)}
-    return Line(time, topic, json.dumps(event).encode(), event)
+    record = dict(event)
+    if words := record.pop("words", None):
+        record["text"] = " ".join([SECRET] * words)
+    return Line(time, topic, json.dumps(record).encode(), event)

@@ -134,12 +134,9 @@ def _insist(call: Callable[[float], object]) -> None:
 
 
 class Traffic:
-    def __init__(self, settings: Settings, pools: list[str], seed: int, conversations_per_second: float):
+    def __init__(self, settings: Settings, pools: list[str], seed: int) -> None:
         """Each producer has every other pool."""
-        scripts = [
-            Script(pools[half::2], f"{seed}-{half}", time.time(), conversations_per_second / 2)
-            for half in (0, 1)
-        ]
+        scripts = [Script(pools[half::2], f"{seed}-{half}", time.time()) for half in (0, 1)]
         self.plain = PlainSender(settings, scripts[0])
         self.transactional = TransactionalSender(settings, scripts[1], seed)
         self._stop = threading.Event()
