@@ -1,14 +1,18 @@
 """Flags that several commands share, and the settings that they make."""
 
 import argparse
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from ..engine.rules import RuleName
+from ..models.errors import EbbtideError
 from ..streams.settings import Settings, load_settings
 
 # Where a flag lands in the settings. Its `dest` is the setting's name, behind this prefix.
 _SETTING = "setting:"
 _RULE = "rule:"
+_SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
 
 def add_setting(parser: argparse._ActionsContainer, flag: str, name: str, **options: Any) -> None:
@@ -33,71 +37,69 @@ def add_kafka(parser: argparse.ArgumentParser) -> None:
     add_setting(parser, "--prefix", "prefix", metavar="P", help="of topic names (default: ebbtide.)")
 
 
-def add_rule(parser: argparse.ArgumentParser) -> None:
+def seconds(text: str) -> float:
+    """An argument that is a length of time."""
+    if not (match := re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(s|m|min|h|d|)", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number of seconds, or like 15m, 2h or 3d")
+    return float(match[1]) * _SECONDS_IN[match[2]]
+
+
+def share(text: str) -> float:
+    """An argument such as 0.05 or 5%."""
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a share, like 0.05 or 5%") from None
+
+
+def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
+    """Without `engine`, only the flags that move a conversation's first signal."""
     add_config(parser)
-    group = parser.add_argument_group("closure rule", "Flags override the rule in a tuned model file.")
+    group = parser.add_argument_group(
+        "closure rule", "Flags override the rule in a tuned model file. A TIME is seconds, or like 15m or 2h."
+    )
     add_setting(
         group, "--model", "model", metavar="M", help="a built-in name or a file (default: paper-sysbhp)"
     )
-    add_setting(
-        group,
-        "--lateness",
-        "lateness_seconds",
-        type=float,
-        metavar="SECONDS",
-        help="how long a deadline waits for events under way (default: 5)",
-    )
-    add_setting(
-        group,
-        "--release",
-        "release",
-        choices=["on_closed", "on_signal"],
-        help="when a conversation stops counting as load",
-    )
-    for flag, name, options in _RULE_FLAGS:
-        _add(group, flag, _RULE + name, dict(options))
+
+    def add(flag: str, name: str, help: str, **options: Any) -> None:
+        _add(group, flag, _RULE + name, {"help": help, **options})
+
+    def add_share(flag: str, name: str, help: str) -> None:
+        add(flag, name, help, type=share, metavar="P")
+
+    def add_time(flag: str, name: str, help: str) -> None:
+        add(flag, name, help, type=seconds, metavar="TIME")
+
+    switch = argparse.BooleanOptionalAction
+    add("--rule", "name", "default: the model's own, or else zeta", choices=get_args(RuleName))
+    add_share("--risk", "risk", "set the rule's threshold for this share of premature closes")
+    add_share("--confidence", "confidence", "close by the ζ rule at this P(over) (default: 0.9)")
+    add_time("--timeout", "timeout_seconds", "close after this much silence")
+    add("--nudges", "nudges", "close after N unanswered agent messages", type=int, metavar="N")
+    add_time("--nudge-gap", "nudge_gap_seconds", "the least spacing of nudges (default: 300)")
+    add_time("--price", "price_seconds", "close by the learned rule, pricing a premature close at this")
+    add("--adaptive", "adaptive", "steer the realised risk back to the target", action=switch)
+    add_time("--idle-limit", "idle_limit_seconds", "when an unclosed conversation expires (default: a day)")
+    if not engine:
+        return
+    add_share("--warn-confidence", "warn_confidence", "send `warn` first, at this lower P(over)")
+    owed = "if the customer wrote last: send `reply_owed` (default), or `close`"
+    add("--when-reply-owed", "when_reply_owed", owed, choices=["signal", "close"])
+    add("--shadow", "shadow", "send every signal to shadow-closures instead", action=switch)
+    add_share("--holdout", "holdout", "do that for this share of conversations, to measure the risk")
+    late = "how long a deadline waits for events under way (default: 5)"
+    add_setting(group, "--lateness", "lateness_seconds", type=seconds, metavar="TIME", help=late)
+    release = "when a conversation stops counting as load"
+    add_setting(group, "--release", "release", choices=["on_closed", "on_signal"], help=release)
 
 
-_RULE_FLAGS: list[tuple[str, str, dict[str, Any]]] = [
-    (
-        "--confidence",
-        "confidence",
-        {"type": float, "metavar": "P", "help": "close by the ζ rule at this P(over) (default: 0.9)"},
-    ),
-    (
-        "--timeout",
-        "timeout_seconds",
-        {"type": float, "metavar": "SECONDS", "help": "close by a fixed timeout"},
-    ),
-    ("--nudges", "nudges", {"type": int, "metavar": "N", "help": "close after N unanswered agent messages"}),
-    (
-        "--nudge-gap",
-        "nudge_gap_seconds",
-        {"type": float, "metavar": "SECONDS", "help": "the least spacing of nudges (default: 300)"},
-    ),
-    (
-        "--warn-confidence",
-        "warn_confidence",
-        {"type": float, "metavar": "P", "help": "send `warn` first, at this lower P(over)"},
-    ),
-    (
-        "--when-reply-owed",
-        "when_reply_owed",
-        {
-            "choices": ["signal", "close"],
-            "help": "if the customer wrote last: send `reply_owed` (default), or `close`",
-        },
-    ),
-    (
-        "--idle-limit",
-        "idle_limit_seconds",
-        {
-            "type": float,
-            "metavar": "SECONDS",
-            "help": "when an unclosed conversation expires (default: a day)",
-        },
-    ),
-]
+def check_model_output(args: argparse.Namespace) -> None:
+    if args.out.is_dir():
+        raise EbbtideError(f"--out {args.out} is a folder; name the model file to write")
+    inputs = (args.messages, args.assignments, args.presence, args.config)
+    if args.out.resolve() in [path.resolve() for path in inputs if path]:
+        raise EbbtideError(f"--out {args.out} would overwrite an input")
 
 
 def settings_from(args: argparse.Namespace) -> Settings:

@@ -1,4 +1,4 @@
-"""Backtests closure rules on history, and tunes them. `plots` draws the results."""
+"""Backtests closure rules on history, and tunes them. `text` and `plots` show the results."""
 
 from .backtest import Backtest, backtest
 from .frontier import Frontier

@@ -28,9 +28,13 @@ def unlimited(model: Model, **rule: Any) -> Policy:
     return Policy(model, Rule(**{"idle_limit_seconds": LONGEST_SECONDS, **rule}))
 
 
-def present_timeout(model: Model, seconds: float) -> Policy:
+def check_timeout(seconds: float) -> None:
     if not 0 < seconds <= LONGEST_SECONDS:
         raise EbbtideError(f"the present timeout must be above 0 and at most ten years (got {seconds:g} s)")
+
+
+def present_timeout(model: Model, seconds: float) -> Policy:
+    check_timeout(seconds)
     return unlimited(model, name="timeout", timeout_seconds=seconds)
 
 

@@ -1,5 +1,6 @@
 """Fits on earlier conversations, calibrates every rule on later ones, and picks the shortest wait."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,18 +56,22 @@ def tune(
     form: Form | None = None,
     *,
     adaptive: bool = True,
+    on_step: Callable[[str], object] = lambda _: None,
 ) -> Tuning:
     """`form` defaults to clockbhp if the history has closes, since only then is K known, and else to bhp."""
     _check(history, risk)
     notes = [f"Only the newest {_MOST_CONVERSATIONS:,} were used."] * (len(history) > _MOST_CONVERSATIONS)
     history = newest(history, _MOST_CONVERSATIONS)
     earlier, later = _split(history, risk)
+    on_step("fitting")
     model = _fitted(earlier, form or ("clockbhp" if history.closed.any() else "bhp"), notes)
     silences = silences_of(later)
     candidates = [candidate_for(silences, unlimited(model, name="timeout"), risk)]
     if later is not history:
+        on_step("learning and calibrating")
         candidates += _rivals(silences_of(earlier), silences, candidates[0], risk)
     outcomes = [outcome_of(silences, it.policy) for it in candidates if it.reaches]
+    on_step("choosing")
     best, verdict = _choose(candidates, risk, len(history))
     if best is candidates[0]:
         # A timeout is not fitted, so it may be calibrated on more conversations than were held out.

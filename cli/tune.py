@@ -1,0 +1,54 @@
+"""`ebbtide tune`: fit a model, and give it the closure rule with the shortest wait at a stated risk."""
+
+import argparse
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..models.model import save_model
+from ..offline.closure import tune
+from ..offline.closure.text import describe_tuning
+from ..offline.closure.tune import check_risk
+from ..offline.fitting import FORMS
+from .backtest import add_comparison, check_comparison, history_from, write_details
+from .inputs import add_inputs, log_from
+from .options import check_model_output, share
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser)
+    group = parser.add_argument_group("tuning")
+    add = group.add_argument
+    add("--risk", type=share, default=0.1, metavar="P", help="of premature closes to aim at (default: 0.1)")
+    add("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
+    add("--name", help="what outputs call the model (default: its form and a digest)")
+    add("--form", choices=FORMS, help="(default: clockbhp if the data have closes, or else bhp)")
+    add(
+        "--adaptive",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="let the threshold steer the live rate back to the risk (default: yes)",
+    )
+    add_comparison(group, "--timeout")
+    add("--details", type=Path, metavar="DIR", help="write the plot and tuning.json here")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_risk(args.risk)
+    check_model_output(args)
+    check_comparison(args, "--details", args.details)
+    history = history_from(log_from(args), args)
+    with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=None) as bar:
+        tuning = tune(
+            history,
+            args.risk,
+            args.present_timeout,
+            args.form,
+            adaptive=args.adaptive,
+            on_step=bar.set_description_str,
+        )
+    model = tuning.model if args.name is None else tuning.model.with_fields(name=args.name)
+    save_model(model, args.out)
+    print(describe_tuning(tuning), f"Wrote {model.label} to {args.out}", sep="\n\n", flush=True)
+    if args.details:
+        print(f"Wrote {' and '.join(write_details(tuning, args.details, 'tuning.json'))}")
