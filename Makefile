@@ -1,22 +1,51 @@
 PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := models engine streams offline cli
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable
 
-.PHONY: install lint types
+.PHONY: demo install test lint types bench chaos lock
+
+# With exec, a signal to make reaches the demo, which then stops its broker.
+demo: install
+	@exec $(BIN)/ebbtide demo $(if $(BOOTSTRAP),--bootstrap $(BOOTSTRAP)) $(ARGS)
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml requirements.lock
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -q -c requirements.lock -e .
-	touch $@
+test: lint types
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-lint:
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
 # mypy cannot follow the package-dir mapping, so it reads a tree of links.
-types:
+types: .venv/installed-dev
 	mkdir -p build/typing/ebbtide
 	for path in ebbtide/__init__.py $(FOLDERS); do ln -sfn ../../../$$path build/typing/ebbtide/; done
 	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p ebbtide
+
+BENCH ?= worker replay fit routing
+bench: .venv/installed-dev .venv/installed-bench
+	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m tests.chaos --faults 100 --brokers 3 $(ARGS)
+
+lock: $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --universal --all-extras --no-header --no-annotate --python-version 3.11 \
+		pyproject.toml --output-file requirements.lock
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Ebbtide needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into .venv"
+	@$(INSTALL) .
+	@touch $@
+
+.venv/installed-%: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into .venv, with the $* tools"
+	@$(INSTALL) '.[$*]'
+	@touch $@ .venv/installed
