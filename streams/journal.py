@@ -75,7 +75,7 @@ def _finish(record: dict[str, Any], origins: dict[Origin, int], rows: list[bytes
 def read_entry(raw: bytes | None) -> Entry:
     try:
         record = orjson.loads(raw or b"")
-        version = record["format"]
+        version = int(record["format"])
     except (ValueError, KeyError, TypeError):
         raise ForeignRecord("not a journal record: only Ebbtide may write to the journal") from None
     if version != FORMAT:
