@@ -72,6 +72,13 @@ class TableChunk:
         return self.show(rows)
 
 
+def date_and_time(path: str, names: Collection[str]) -> list[str]:
+    """The two columns that a path such as `date+time` joins, if it is one."""
+    halves = [half.strip() for half in path.split("+")]
+    joins = len(halves) == 2 and path not in names and all(locate(half, names)[0] for half in halves)
+    return halves if joins else []
+
+
 def _child(values: pa.Array, step: str) -> pa.Array | None:
     if pa.types.is_struct(values.type) and values.type.get_field_index(step) >= 0:
         return pc.struct_field(values, step)
@@ -98,6 +105,13 @@ def cells_of(rows: Ints, values: pa.Array) -> Cells:
 def mask(flags: pa.Array) -> Flags:
     result: Flags = flags.fill_null(False).to_numpy(zero_copy_only=False)
     return result
+
+
+def rounded_by_a_spreadsheet(texts: pa.Array) -> Flags:
+    """Long numbers saved as 1.71743E+12. Their other digits are lost, so unequal ones now look equal."""
+    if (marked := mask(pc.match_substring(texts, "E+"))).any():
+        return mask(pc.match_substring_regex(texts, r"^\d[.,]\d{1,5}E\+\d\d$"))
+    return marked
 
 
 def folded(name: str) -> str:

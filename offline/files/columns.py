@@ -1,15 +1,17 @@
 """`engine.mapping.Source` applied to whole columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import get_args
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ...engine.events import Kind
 from ...engine.mapping import Scalar, Source, field_names, label
-from .chunks import Cells, Chunk, Flags, folded, locate
+from .chunks import Cells, Chunk, Flags, date_and_time, folded, locate
 
 REQUIRED: dict[Kind, tuple[str, ...]] = {
     "messages": ("conversation_id", "timestamp", "sender"),
@@ -31,7 +33,24 @@ def all_paths(kind: Kind, sources: Sequence[Source]) -> set[str]:
     paths = set(field_names(kind))
     for source in sources:
         paths.update(source.where, source.unless, *(paths_of(source, name) for name in source.fields))
-    return paths
+    return paths | {half.strip() for path in paths for half in path.split("+")}
+
+
+def has_column(chunk: Chunk, path: str) -> bool:
+    return bool(locate(path, chunk.names)[0] is not None or date_and_time(path, chunk.names))
+
+
+def _column(chunk: Chunk, path: str) -> Iterator[Cells]:
+    if not (halves := date_and_time(path, chunk.names)):
+        yield from chunk.column(path) or ()
+        return
+    for days, times in product(*(chunk.column(half) or () for half in halves)):
+        if not (pa.types.is_nested(days.values.type) or pa.types.is_nested(times.values.type)):
+            rows, *places = np.intersect1d(days.rows, times.rows, assume_unique=True, return_indices=True)
+            texts = (
+                it.values.take(at).cast(pa.string()) for it, at in zip((days, times), places, strict=True)
+            )
+            yield Cells(rows, pc.binary_join_element_wise(*texts, " "))
 
 
 def missing_columns(source: Source, chunk: Chunk) -> list[str]:
@@ -39,7 +58,7 @@ def missing_columns(source: Source, chunk: Chunk) -> list[str]:
     return [
         " or ".join(paths)
         for paths in (*needs, *([path] for path in source.where))
-        if all(locate(path, chunk.names)[0] is None for path in paths)
+        if not any(has_column(chunk, path) for path in paths)
     ]
 
 
@@ -98,7 +117,7 @@ def cells_for(name: str, source: Source, chunk: Chunk, rows: Flags) -> list[Cell
     """A field's cells in the given rows, after the source's paths, labels and default."""
     found, empty = [], rows.copy()
     for path in paths_of(source, name):
-        for cells in chunk.column(path) or ():
+        for cells in _column(chunk, path):
             found.append(cells := cells.where(empty[cells.rows]))
             empty[cells.rows] = False
     if labels := source.values.get(name):

@@ -1,6 +1,7 @@
 """CSV and its kin. Arrow splits regular blocks; from the first irregular one on, `csv` takes over."""
 
 import csv
+import re
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice
@@ -19,6 +20,9 @@ from .chunks import Flags, TableChunk, folded, mask
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_THE_HEADER = 100
 _CHUNK_ROWS = 32_768
+_NONE = np.zeros(0, dtype=np.int64)
+# What database shells print around a result: a rule under the header, and a count of the rows.
+_DECORATION = re.compile(r"[-+|,;\s]*---[-+|,;\s]*|\(\d+ rows?(?: affected)?\)\s*|\d+ rows? selected\.\s*")
 
 
 class _Header(NamedTuple):
@@ -37,13 +41,19 @@ class _Row(NamedTuple):
 def chunks_of(
     blocks: Iterator[bytes], first: bytes, paths: Collection[str], notes: list[str]
 ) -> Iterator[TableChunk]:
-    """`paths` are the column names to look for, by which the header is found."""
+    """`paths` are the column names to look for, by which the header is found.
+
+    The first chunk has no rows, so that a header is checked even when nothing follows it.
+    """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_BYTES))
     top = first.split(b"\n", _LINES_ABOVE_THE_HEADER)
     header = _header([line.decode() for line in top[:-1]], set(map(folded, paths)))
     if any(line.strip() for line in top[: header.line - 1]):
         notes.append(f"the header is in row {header.line}; what stands above it was passed over")
     line = header.line + 1
+    yield _chunk(
+        pa.table([pa.nulls(0, pa.string())] * len(header.names), header.names), _NONE, (), header, {}
+    )
     blocks = chain([b"\n".join(top[header.line :])], blocks)
     for block in filter(None, blocks):
         if (chunk := _regular_chunk(block, line, header)) is None:
@@ -80,7 +90,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _regular_chunk(block: bytes, line: int, header: _Header) -> TableChunk | None:
     """None unless each line is one row with the header's number of cells."""
     last_line = block[block.rfind(b"\n", 0, -1) + 1 :]
-    if last_line.count(b'"') % 2 or f'{header.separator} "'.encode() in block:
+    if block.startswith(b"---") or last_line.count(b'"') % 2 or f'{header.separator} "'.encode() in block:
         return None
     keys = [str(index) for index in range(len(header.names))]
     try:
@@ -141,6 +151,8 @@ def _rows(blocks: Iterable[bytes], line: int, header: _Header) -> Iterator[_Row]
             return
         except csv.Error:
             cells, cause = _without_quoting(lines.keep_only_the_first(), header.separator)
+        if cells and cells[0][:1] in "-+(0123456789" and _DECORATION.fullmatch(lines.taken[0]):
+            cells = []
         if len(cells) != width:
             cause = cause or _misfit(cells, header.names)
             cells = ([""] * width if cause else cells + [""] * width)[:width]

@@ -151,7 +151,7 @@ def _number_field(lowest: int, highest: int) -> Field:
 
 
 FIELDS = {
-    "conversation_id": _identifier_field(()),
+    "conversation_id": _identifier_field(_NULLS),
     "id": _identifier_field(_NOT_AVAILABLE),
     "agent_id": _identifier_field(_NOT_AVAILABLE),
     "queue": _identifier_field(_NULLS),

@@ -18,17 +18,18 @@ from ...models.errors import EbbtideError
 from ...models.jit import Ints
 from ..log import SCHEMAS, RefusedRow, joined, times_of
 from . import delimited, json_lines, parquet
-from .chunks import Chunk
+from .chunks import Chunk, date_and_time
 from .columns import all_paths, cells_for, claims, missing_columns, sources_for
 from .json_lines import JsonChunk
 from .opening import unpacked
 from .options import DateOrder, Reading
 from .rows import LINE, RowReader
 from .text import BLOCK_BYTES, as_utf8, blocks_of
-from .times import Clock, OrderUnknown, open_dates
+from .times import Clock, OrderUnknown, doubt_about_seconds, open_dates
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
+# An array, an object spread over lines, or one line with an object that opens on a list of records.
+_ONE_DOCUMENT = re.compile(rb'\s*(\[\s*(\{|\]\s*$)|\{ *\n\s*"|\{"[^"]*": ?\[\s*\{[^\n]*\]\}\s*$)')
 
 
 class File:
@@ -57,7 +58,8 @@ class File:
             table = self._pass(order, now)
         elif ahead:
             self.notes.append(f"most times are in the future, up to {iso(times.max())}")
-        self.notes += filter(None, [note, self._doubt_about_the_unit(table)])
+        self._check_the_unit(table)
+        self.notes += filter(None, [note])
         return table
 
     def originals(self, lines: Ints) -> list[str]:
@@ -99,9 +101,11 @@ class File:
             return
         if missing := missing_columns(sources_for(self._kind, self._reading.sources, chunk)[0], chunk):
             present = ", ".join(repr(name[:40]) for name in list(chunk.names)[:30])
+            apart = "timestamp" in missing and date_and_time("date+time", chunk.names)
+            two_columns = " (here, --column timestamp=date+time)" if apart else ""
             raise EbbtideError(
                 f"has no column {', '.join(missing)}; its header has {present}. "
-                "Name yours with --column OURS=THEIRS, or with [[sources]] in --config"
+                f"Name yours with --column OURS=THEIRS{two_columns}, or with [[sources]] in --config"
             )
 
     def _refuse(self, chunk: Chunk, causes: dict[int, str]) -> None:
@@ -119,10 +123,18 @@ class File:
         """The order that makes sense of the most dates. Two that differ and do as well are refused."""
         fits: Counter[DateOrder | None] = Counter()
         doubts: dict[frozenset[DateOrder | None], str] = {}
+        proofs: dict[DateOrder | None, str] = {}
         for line, text, ways in self._open_dates():
             fits.update(ways.keys())
+            if len(only := ways.keys() & {"dmy", "mdy"}) == 1:
+                proofs.setdefault(*only, f"row {line} has {text!r}")
             for pair in ({a, b} for a in ways for b in ways if ways[a] != ways[b]):
                 doubts.setdefault(frozenset(pair), f"row {line}: timestamp {text!r}")
+        if len(proofs) == 2 and (where := doubts.get(frozenset(proofs))):
+            raise EbbtideError(
+                f"{where} could be day first or month first, since {proofs['dmy']} and {proofs['mdy']}; "
+                "say which with --date-order dmy|mdy"
+            )
         best = [order for order, count in fits.items() if order and count == max(fits.values())]
         for pair, where in doubts.items():
             if pair <= set(best):
@@ -130,9 +142,8 @@ class File:
                     f"{where} could be {' or '.join(_ORDER_NAMES[order] for order in best)}, "
                     f"and no other row settles it; say which with --date-order {'|'.join(best)}"
                 )
-        return best[
-            0
-        ], f"dates were read {_ORDER_NAMES[best[0]]}, which alone fits; --date-order overrides this"
+        note = f"dates were read {_ORDER_NAMES[best[0]]}, which alone fits; --date-order overrides this"
+        return best[0], note if len(best) == 1 else None
 
     def _open_dates(self) -> Iterator[tuple[int, str, dict[DateOrder | None, date]]]:
         for chunk in self._chunks([]):
@@ -142,13 +153,15 @@ class File:
                     for row, ways in found.items():
                         yield chunk.lines[cells.rows[row]], cells.values[row].as_py(), ways
 
-    def _doubt_about_the_unit(self, table: pa.Table) -> str | None:
-        times, (low, high) = times_of(table), _SPREADSHEET_DAYS
-        if len(times) and not self._reading.time_unit and low < times.min() <= times.max() < high:
-            return (
-                "times were read as seconds; if they are a spreadsheet's day numbers, pass --time-unit excel"
+    def _check_the_unit(self, table: pa.Table) -> None:
+        """Only messages: the other files may hold a few events of a log that counts seconds from zero."""
+        if self._kind != "messages" or self._reading.time_unit or not len(times := times_of(table)):
+            return
+        if doubt := doubt_about_seconds(times):
+            raise EbbtideError(
+                f"row {table[LINE][0]}: timestamp {times[0]:.12g} and all the others look like {doubt}, "
+                "or pass --time-unit s if they are seconds"
             )
-        return None
 
 
 def _starts_with(path: Path, magic: bytes) -> bool:
@@ -160,7 +173,7 @@ def _text_chunks(blocks: Iterator[bytes], paths: set[str], notes: list[str]) -> 
     first = next(blocks, b"")
     if not first.strip():
         first += b"".join(blocks)
-    if re.match(rb"\s*\[\s*(\{|\]\s*$)", first):
+    if _ONE_DOCUMENT.match(first):
         yield from json_lines.chunks_of_array(chain([first], blocks))
     elif _is_json_lines(first):
         yield from json_lines.chunks_of(chain([first], blocks))

@@ -35,14 +35,24 @@ def chunks_of(blocks: Iterable[bytes]) -> Iterator["JsonChunk"]:
 
 
 def chunks_of_array(blocks: Iterable[bytes]) -> Iterator["JsonChunk"]:
-    """Rows are the array's items."""
+    """Rows are the array's items. It may stand in an object, as an API returns it."""
     try:
-        items = orjson.loads(b"".join(blocks))
+        if isinstance(items := orjson.loads(b"".join(blocks)), dict):
+            items = _records_in(items)
         for start in range(0, len(items), _CHUNK_ROWS):
             texts = list(map(orjson.dumps, items[start : start + _CHUNK_ROWS]))
             yield JsonChunk(texts, start + 1 + np.arange(len(texts)))
     except (orjson.JSONDecodeError, orjson.JSONEncodeError) as error:
-        raise EbbtideError(f"is not a valid JSON array: {error}") from None
+        raise EbbtideError(f"is neither JSON Lines nor valid JSON: {error}") from None
+
+
+def _records_in(document: dict[str, Any]) -> list[Any]:
+    lists = {
+        key: it for key, it in document.items() if it and isinstance(it, list) and isinstance(it[0], dict)
+    }
+    if len(lists) > 1:
+        raise EbbtideError(f"holds several lists ({', '.join(lists)}); save each in a file of its own")
+    return next(iter(lists.values()), [document])
 
 
 class JsonChunk:
@@ -95,7 +105,7 @@ def _within_limits(texts: list[bytes]) -> bool:
 
 def _record_or_cause(text: bytes) -> dict[str, Any] | str:
     try:
-        return parse_record(text)
+        return parse_record(text.rstrip().removesuffix(b","))  # as in lines cut from an array
     except EbbtideError as error:
         return str(error) + ("; name the file's encoding with --encoding" if "UTF-8" in str(error) else "")
 

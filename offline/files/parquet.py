@@ -16,6 +16,7 @@ from .opening import progress
 
 MAGIC = b"PAR1"
 _CHUNK_ROWS = 131_072
+_TEXT_SUFFIXES = {".csv", ".tsv", ".jsonl", ".ndjson"}
 
 
 def chunks_of(source: Path | bytes, paths: Collection[str] | None) -> Iterator[TableChunk]:
@@ -24,6 +25,10 @@ def chunks_of(source: Path | bytes, paths: Collection[str] | None) -> Iterator[T
         if isinstance(source, Path) and source.is_dir():
             import pyarrow.dataset
 
+            if text := [
+                it.name for it in sorted(source.iterdir()) if _TEXT_SUFFIXES.intersection(it.suffixes)
+            ]:
+                raise EbbtideError(f"is a folder; name one file, such as {text[0]}, or join them with `cat`")
             parts = pyarrow.dataset.dataset(source, format="parquet", partitioning="hive")
             names, total = parts.schema.names, parts.count_rows()
             batches = parts.to_batches(columns=_needed(names, paths), batch_size=_CHUNK_ROWS)

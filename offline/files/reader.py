@@ -14,7 +14,7 @@ from .file import File
 from .opening import rereadable
 from .options import Reading
 from .rows import LINE
-from .tidying import in_order, without_repeats
+from .tidying import in_order, lookalikes, without_repeats
 
 _REFUSALS_SHOWN = 5
 
@@ -75,8 +75,9 @@ def _read_file(path: Path, kind: Kind, reading: Reading, skip_bad_rows: bool) ->
         except (EbbtideError, pa.ArrowException) as error:
             raise EbbtideError(f"{path}: {error}") from None
     table = in_order(table.drop_columns(LINE), file.notes)
-    if not len(table):
-        file.notes.append(f"holds no {kind}")
+    if not len(table) and file.refused and kind == "messages":
+        raise EbbtideError(f"{path}: no row can be read. Row {file.refused[0].line}: {file.refused[0].cause}")
+    file.notes += lookalikes(table) if len(table) else [f"holds no {kind}"]
     pa.default_memory_pool().release_unused()
     return table, file
 

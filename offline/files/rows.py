@@ -11,8 +11,8 @@ from ...engine.events import DEFAULT_POOL, Kind
 from ...engine.mapping import Source, field_names
 from ...engine.times import iso
 from ..log import SCHEMAS
-from .chunks import Cells, Chunk, Flags, locate, mask
-from .columns import REQUIRED, cells_for, claims, paths_of
+from .chunks import Cells, Chunk, Flags, mask, rounded_by_a_spreadsheet
+from .columns import REQUIRED, cells_for, claims, has_column, paths_of
 from .fields import FIELDS, Field, Read
 from .times import Clock
 
@@ -22,6 +22,9 @@ _TIME_RULE = (
     "must be a date and time from 1970 on, or epoch seconds or milliseconds; "
     "see --date-order, --timezone and --time-unit"
 )
+_ROUNDED = "a spreadsheet has rounded this number; export it again, with the column as text"
+_EXACT = ("conversation_id", "timestamp", "id", "agent_id")
+_OFTEN_MISSING = ("agent_id", "queue")
 
 
 class RowReader:
@@ -59,7 +62,7 @@ class RowReader:
     def _note_mapping(self, source: Source, chunk: Chunk) -> None:
         for name in source.fields:
             paths = self._sought[name] = paths_of(source, name)
-            if any(locate(path, chunk.names)[0] for path in paths):
+            if any(has_column(chunk, path) for path in paths):
                 self._found.add(name)
 
     def _times(self, values: pa.Array) -> Read:
@@ -72,10 +75,15 @@ class RowReader:
         for cells in parts:
             if chunk.untyped and field.blanks and cells.values.type == pa.string():
                 cells = self._without_blanks(name, cells, field.blanks)
+                cells = _as_integers(cells) if name in _OFTEN_MISSING else cells
             values, wrong = field.read(cells.values)
-            for index in np.flatnonzero(wrong):
-                shown = "" if name == "text" else _shown(cells.values[index])
-                causes.setdefault(int(cells.rows[index]), f"{name}{shown}: {field.rule}")
+            faults = {field.rule: wrong}
+            if chunk.untyped and name in _EXACT and cells.values.type == pa.string():
+                faults = {_ROUNDED: rounded_by_a_spreadsheet(cells.values)} | faults
+            for rule, flags in faults.items():
+                for index in np.flatnonzero(flags):
+                    shown = "" if name == "text" else _shown(cells.values[index])
+                    causes.setdefault(int(cells.rows[index]), f"{name}{shown}: {rule}")
             if len(values) == count:
                 return values
             arrays.append(values)
@@ -107,6 +115,14 @@ class RowReader:
         schema, whole = SCHEMAS[self._kind], rows.all()
         arrays = [(columns[f.name] if whole else columns[f.name].filter(rows)).cast(f.type) for f in schema]
         return pa.table(arrays, schema=schema).append_column(LINE, pa.array(chunk.lines[rows], pa.uint32()))
+
+
+def _as_integers(cells: Cells) -> Cells:
+    """A data frame writes 7 as 7.0 in a column that has a gap, and other files would not match it."""
+    for texts in (cells.values[:1], cells.values):
+        if not mask(pc.match_substring_regex(texts, r"^\d+\.0$")).all():
+            return cells
+    return Cells(cells.rows, pc.utf8_slice_codeunits(cells.values, 0, -2))
 
 
 def _missing(name: str, chunk: Chunk) -> str:

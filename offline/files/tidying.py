@@ -1,6 +1,7 @@
 """From a file's rows to a log's: each event once, in time order."""
 
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from ...models.errors import EbbtideError
 from ...models.jit import Ints
-from ..log import in_time_order, retries, times_of
+from ..log import coded, in_time_order, retries, times_of
 from .options import Repeats
 from .repeats import Twins, Verdict, conversations_of, direction, judge, successive, twins_of
 from .rows import LINE
@@ -62,6 +63,17 @@ def _described(twins: Twins, lines: Ints) -> str:
 
 def _rows(count: int, adjective: str = "") -> str:
     return f"{count:,} {adjective}row{'s' * (count != 1)}"
+
+
+def lookalikes(table: pa.Table) -> Iterator[str]:
+    """Names are exact, as on Kafka, so a slip in one makes a second pool, queue or agent."""
+    for name in ("pool", "queue", "agent_id"):
+        seen: dict[str, str] = {}
+        for label in coded(table[name])[1].to_pylist() if name in table.column_names else ():
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+            if (first := seen.setdefault(plain, label)) != label:
+                yield f"{name}: {first!a} and {label!a} look alike, and were read as two"
+                break
 
 
 def in_order(table: pa.Table, notes: list[str]) -> pa.Table:

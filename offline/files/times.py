@@ -16,14 +16,24 @@ from .dates import read_tail, readings
 from .options import DateOrder, Reading
 
 _SPELLED = (
-    r"(?i)^(?P<date>.*?)(?:(?:T|_|,? +(?:at |- )?|:)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?i)^(?P<date>.*?)(?:(?:T|_|,? +(?:at |- |@ )?|:)(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,6})\d*)?)?"
     r"[ \x{a0}\x{202f}]*(?:(?P<half>[ap])\.?m\.?)? *(?P<tail>.*))?$"
 )
+# Rewritten into what the pattern above takes: 10.30.00 or 10h30 after a date, and the time before the date.
+_RESPELLINGS = (
+    (r"^(\S{6,}[ T-])(\d\d?)\.(\d\d)\.(\d\d)", r"\1\2:\3:\4"),
+    (r"^(\S{6,} )(\d\d?)[.h](\d\d)$", r"\1\2:\3"),
+    (r"^(\d{4}-\d\d-\d\d)-(\d\d:)", r"\1 \2"),
+    (r"(?i)^(\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?),? +(.+)$", r"\2 \1"),
+)
 _NUMBER = r"^\d+([.,]\d*)?([eE]\+?\d+)?$"
-_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$"
+_COMPACT = r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$"
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_RECENT = (1e9, 2e9)
+"""2001 to 2033. A number that lands here as microseconds or nanoseconds is taken for those."""
 _EXCEL_DAYS_BEFORE_1970 = 25_569
+_SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
 _EPOCH = date(1970, 1, 1)
 
 
@@ -64,12 +74,16 @@ class Clock:
             return self._from_local(np.round((numbers - _EXCEL_DAYS_BEFORE_1970) * DAY, 3))
         if self._unit:
             return np.round(numbers / _PER_SECOND[self._unit], 6)
-        seconds = np.round(np.where(numbers >= MILLISECONDS_FROM, numbers / 1000, numbers), 6)
-        # 20240905143000 as milliseconds would be in the 27th century.
-        if (compact := (numbers >= 1.97e13) & (numbers < 2.1e13)).any():
-            digits = pa.array(numbers[compact].astype(np.int64)).cast(pa.string())
+        per_second = np.where(numbers >= MILLISECONDS_FROM, 1e3, 1.0)
+        for finer in (1e6, 1e9):
+            per_second[(numbers >= _RECENT[0] * finer) & (numbers < _RECENT[1] * finer)] = finer
+        seconds = np.round(numbers / per_second, 6)
+        # As milliseconds, 202409051430 would be in 1976, and 20240905143000 in the 27th century.
+        digits = np.where(numbers < 1e12, 100 * numbers, numbers)
+        if (compact := (digits >= 1.97e13) & (digits < 2.1e13)).any():
+            texts = pa.array(digits[compact].astype(np.int64)).cast(pa.string())
             seconds[compact] = self._of_spellings(
-                pc.replace_substring_regex(digits, _COMPACT, r"\1-\2-\3 \4:\5:\6")
+                pc.replace_substring_regex(texts, _COMPACT, r"\1-\2-\3 \4:\5:\6")
             )
         return seconds
 
@@ -88,7 +102,7 @@ class Clock:
         return seconds
 
     def _of_spellings(self, texts: pa.Array) -> Floats:
-        parts = pc.extract_regex(texts, _SPELLED)
+        parts = _parts(texts)
         days = _days_and_tails(parts)
         known = np.array([self._day_and_offset(day) for day in days.dictionary.to_pylist()]).reshape(-1, 2)
         midnight, offset = known[days.indices.to_numpy()].T
@@ -135,6 +149,19 @@ class Clock:
         return np.where(exists, np.round(seconds + (first.cast(pa.int64()).to_numpy() - whole), 6), np.nan)
 
 
+def _parts(texts: pa.Array) -> pa.StructArray:
+    parts = pc.extract_regex(texts, _SPELLED)
+    timeless = mask(
+        pc.or_(pc.equal(parts.field("hour"), ""), pc.less(pc.binary_length(parts.field("date")), 3))
+    )
+    if not timeless.any():
+        return parts
+    respelled = texts.filter(timeless)
+    for pattern, replacement in _RESPELLINGS:
+        respelled = pc.replace_substring_regex(respelled, pattern, replacement)
+    return pc.extract_regex(pc.replace_with_mask(texts, timeless, respelled), _SPELLED)
+
+
 def _days_and_tails(parts: pa.StructArray) -> pa.DictionaryArray:
     joined = pc.binary_join_element_wise(pc.struct_field(parts, "date"), pc.struct_field(parts, "tail"), "\n")
     return joined.fill_null("").dictionary_encode()
@@ -156,9 +183,19 @@ def _time_of_day(parts: pa.StructArray) -> tuple[Floats, Floats]:
     return np.where(valid, 3600 * hour + 60 * minute + second, np.nan), number("fraction", "ascii_rpad", 6)
 
 
+def doubt_about_seconds(times: Floats) -> str | None:
+    """What else numbers may be that, as seconds, all fall within a few days of 1970."""
+    low, high = times.min(), times.max()
+    if _SPREADSHEET_DAYS[0] <= low <= high <= _SPREADSHEET_DAYS[1] and (times % 1).any():
+        return "a spreadsheet's day numbers: pass --time-unit excel"
+    if 19_900_101 <= low <= high <= 20_991_231 and np.isin(times // 100 % 100, range(1, 13)).all():
+        return "dates with no time of day: export the times too"
+    return None
+
+
 def open_dates(texts: pa.Array) -> dict[int, dict[DateOrder | None, date]]:
     """The first row of each distinct date whose spelling leaves the order open, and how it can be read."""
-    days = pc.struct_field(pc.extract_regex(texts, _SPELLED), "date").fill_null("").dictionary_encode()
+    days = pc.struct_field(_parts(texts), "date").fill_null("").dictionary_encode()
     _, rows = np.unique(days.indices.to_numpy(), return_index=True)
     found = zip(rows.tolist(), map(readings, days.dictionary.to_pylist()), strict=True)
     return {row: ways for row, ways in found if ways and None not in ways}
