@@ -31,7 +31,8 @@ NO_CHALLENGER = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Exit codes: 0, published or the live model is as good; 2, an error; "
-        f"{NO_CHALLENGER}, the data gave no usable model; {RECORDS_LOST}, as 0, but records were lost."
+        f"{NO_CHALLENGER}, a pool's data gave no usable model; "
+        f"{RECORDS_LOST}, Kafka removed records before they were archived."
     )
     add = parser.add_argument
     add(
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_kafka(parser)
     add_read_from(parser)
-    add_selection(parser.add_argument_group("which conversations, and where the model goes"))
+    add_selection(parser.add_argument_group("which conversations (default: each pool in turn)"))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -69,18 +70,20 @@ def run(args: argparse.Namespace) -> int:
     workers = EngineSettings.model_validate(announced) if announced else settings
     log = read_archive(args.archive, selection.since - LEAD_IN_SECONDS, selection.until)
     print_notes(log.notes)
-    try:
-        _retrain(log, replace(selection, pool=selection.pool or _only_pool(log)), settings, workers, args)
-    except (NoChallenger, NothingSelected) as error:
-        print(f"Nothing published: {error}.")
-        return NO_CHALLENGER
-    return RECORDS_LOST if copier.losses else 0
+    code = 0
+    for pool in [selection.pool] if selection.pool else _pools(log, one_only=bool(args.out)):
+        try:
+            _retrain(log, replace(selection, pool=pool), settings, workers, args)
+        except (NoChallenger, NothingSelected) as error:
+            print(f"Nothing published for {target(pool, selection.queue)}: {error}.")
+            code = NO_CHALLENGER
+    return RECORDS_LOST if copier.losses else code
 
 
-def _only_pool(log: Log) -> str:
-    if len(pools := sorted(coded(log.messages["pool"])[1].to_pylist())) > 1:
-        raise EbbtideError(f"each pool has its own model; name one with --pool: {', '.join(pools[:20])}")
-    return pools[0] if pools else DEFAULT_POOL
+def _pools(log: Log, one_only: bool) -> list[str]:
+    if len(pools := sorted(coded(log.messages["pool"])[1].to_pylist())) > 1 and one_only:
+        raise EbbtideError(f"--out takes one pool's model; name one with --pool: {', '.join(pools[:20])}")
+    return pools or [DEFAULT_POOL]
 
 
 def _retrain(

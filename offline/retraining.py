@@ -18,6 +18,7 @@ from .history import History
 LEAST_ON_EACH_SIDE = 30
 STANDARD_ERRORS_TO_WIN = 2.0
 
+_LONGER_WAIT_ALLOWED = 1.1
 _SET_BY_TUNING = {"name", "nudges", "risk", "adaptive", "idle_limit_seconds", *THRESHOLD_OF.values()}
 
 
@@ -58,18 +59,15 @@ def contest(
         raise NoChallenger(
             f"{len(history):,} conversations are too few: fitting and judging each need {LEAST_ON_EACH_SIDE}"
         )
+    form = form or live.form
     risk = Policy(live, rule_of(live)).target if hasattr(live, "calibration") else None
     try:
-        model = (
-            _retuned(earlier, live, form or live.form, risk)
-            if risk
-            else _refitted(earlier, live, form or live.form)
-        )
+        model = _retuned(earlier, live, form, risk) if risk else _refitted(earlier, live, form)
     except EbbtideError as error:
         raise NoChallenger(str(error)) from None
     statistics = getattr(model, "fit", {})
     if not statistics.get("converged"):
-        raise NoChallenger(f"the {form or live.form} fit {'did not converge' if statistics else 'failed'}")
+        raise NoChallenger(f"the {form} fit {'did not converge' if statistics else 'failed'}")
     gain = _gain(model, live, later)
     rule, objection = _judge_rule(model, live, later, risk) if risk else (_carried(live), None)
     if not gain.mean > STANDARD_ERRORS_TO_WIN * gain.standard_error:
@@ -98,9 +96,7 @@ def _retuned(history: History, live: Model, form: Form, risk: float) -> Model:
 def _gain(challenger: Model, live: Model, later: History) -> Gain:
     conversations = conversations_to_fit(later)
     ours, theirs = (log_likelihoods(model, conversations) for model in (challenger, live))
-    if not (
-        np.isfinite(ours).all() and np.isfinite(theirs).all()
-    ):  # a model rules out something that happened
+    if not np.isfinite([ours, theirs]).all():  # a model rules out something that happened
         return Gain(math.inf if np.isfinite(ours).all() else -math.inf, 0.0)
     gains = ours - theirs
     return Gain(float(gains.mean()), float(gains.std(ddof=1) / math.sqrt(len(gains))))
@@ -113,6 +109,9 @@ def _judge_rule(challenger: Model, live: Model, later: History, risk: float) -> 
         f"{ours.risk:.1%} and a mean wait of {ours.mean_wait_seconds:,.0f} s; the live "
         f"{theirs.rule} rule has {theirs.risk:.1%} and {theirs.mean_wait_seconds:,.0f} s"
     )
-    return account, "the new rule closes too many too early" if ours.risk_low > max(
-        risk, theirs.risk
-    ) else None
+    if ours.risk_low > max(risk, theirs.risk):
+        return account, "the new rule closes too many too early"
+    live_is_safe = theirs.risk <= max(risk, ours.risk)
+    if live_is_safe and ours.mean_wait_seconds > _LONGER_WAIT_ALLOWED * theirs.mean_wait_seconds:
+        return account, "the new rule waits longer, and the live one keeps its risk"
+    return account, None

@@ -220,7 +220,11 @@ def test_retraining_publishes_only_a_better_model(ebbtide, topics, tmp_path, mon
     monkeypatch.setattr(retrain, "contest", overtaken)
     assert "published during this run" in ebbtide(*run, code=2)
     topics.send("messages", [message(1, pool="us")])
-    assert "--pool: eu, us" in ebbtide(*run, code=2)
+    assert "--pool: eu, us" in ebbtide(*run, "--out", tmp_path / "new.json", code=2)
+    monkeypatch.undo()
+    output = ebbtide(*run, code=3)
+    assert "for pool eu, in place of paper-bhp" in output
+    assert "Nothing published for pool us" in output
 
 
 def newest_score(topics, until):

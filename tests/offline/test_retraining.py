@@ -1,0 +1,75 @@
+"""When a new model replaces the live one, and what becomes of the live one's closure rule."""
+
+from dataclasses import replace
+
+import pytest
+
+from ebbtide.engine.rules import rule_of
+from ebbtide.models.model import BUILT_IN, Model
+from ebbtide.offline import retraining
+from ebbtide.offline.closure import backtest, tune
+from ebbtide.offline.fitting import Solver, fit_history
+from ebbtide.offline.history import history_of
+from ebbtide.offline.retraining import NoChallenger, contest
+from ebbtide.offline.traffic import simulate_centre
+
+SLOW = BUILT_IN["paper-bhp"]
+FAST = Model(
+    form="bhp",
+    **{part: {key: 4 * rate for key, rate in SLOW.to_dict()[part].items()} for part in ("alpha", "beta")},
+)
+
+
+def past(model, seed, conversations=600):
+    return history_of(simulate_centre(model, conversations, seed))
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    model = tune(past(SLOW, 1), 0.1, form="bhp").model
+    return model.with_fields(closure=model.closure | {"holdout": 0.02, "when_reply_owed": "close"})
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_true_model_is_not_replaced(seed):
+    assert contest(past(SLOW, seed), SLOW).objection
+
+
+def test_a_stale_model_is_replaced_and_a_stated_rule_kept():
+    result = contest(past(FAST, 2), SLOW.with_fields(closure={"confidence": 0.95}))
+    assert result.objection is None
+    assert (result.earlier, result.later, result.challenger.fit["conversations"]) == (450, 150, 450)
+    assert result.challenger.closure == {"confidence": 0.95}
+
+
+def test_a_tuned_rule_is_measured_again_not_copied(tuned):
+    result = contest(past(FAST, 3), tuned)
+    assert result.objection is None
+    rule = rule_of(result.challenger)
+    assert (rule.risk, rule.holdout, rule.when_reply_owed) == (0.1, 0.02, "close")
+    assert result.challenger.calibration != tuned.calibration
+    fresh = past(FAST, 4, 2000)
+    new, old = (backtest(fresh, model, curves=False).outcome for model in (result.challenger, tuned))
+    assert new.risk == pytest.approx(0.1, abs=0.05)
+    assert new.mean_wait_seconds < old.mean_wait_seconds / 2
+
+
+@pytest.mark.parametrize(("timeout", "objection"), [(1, "too early"), (50_000, "waits longer")])
+def test_a_better_fit_with_a_worse_rule_is_refused(tuned, monkeypatch, timeout, objection):
+    def badly(*arguments, **options):
+        tuning = tune(*arguments, **options)
+        return replace(tuning, model=tuning.model.with_fields(closure={"timeout_seconds": timeout}))
+
+    monkeypatch.setattr(retraining, "tune", badly)
+    result = contest(past(FAST, 3), tuned)
+    assert result.gain.mean > 0
+    assert objection in result.objection
+
+
+def test_an_unfinished_fit_and_a_short_history_give_no_challenger(monkeypatch):
+    with pytest.raises(NoChallenger, match="too few"):
+        contest(past(FAST, 5, 100), SLOW)
+    hasty = Solver(method="plain", max_iterations=1)
+    monkeypatch.setattr(retraining, "fit_history", lambda history, form: fit_history(history, form, hasty))
+    with pytest.raises(NoChallenger, match="did not converge"):
+        contest(past(FAST, 5), SLOW)
