@@ -4,9 +4,6 @@ python -m benchmarks.fit [peer] [end-to-end] [--millions 1 5] [--repeats 3]
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -17,6 +14,7 @@ from intensify._rust import likelihood as peer
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+from benchmarks.measure import measure
 from ebbtide.models import BUILT_IN, Model, load_model
 from ebbtide.models.conversations import Conversations
 from ebbtide.models.forecast import mean_conversation_length
@@ -30,16 +28,6 @@ HOURS_APART = 1000.0
 BASELINE = np.full(2, 1e-12)
 MOST_CPU_SHARE, MOST_SECONDS, MOST_BYTES = 0.2, 60, 2e9
 
-# A child's peak memory counts its parent's at the fork, so a small process stands between.
-MEASURE = """
-import json, resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(json.dumps([time.perf_counter() - began, used.ru_utime + used.ru_stime, peak]))
-"""
-
 
 def count_for(model: Model, millions: float) -> int:
     return round(millions * 1e6 / mean_conversation_length(model))
@@ -48,7 +36,10 @@ def count_for(model: Model, millions: float) -> int:
 def peer_fitter(conversations: Conversations) -> Callable[[], Model]:
     """L-BFGS-B on log ratios and log betas, with scipy's own tolerances. Laying out the data is not timed."""
     apart = np.repeat(np.arange(len(conversations)) * HOURS_APART, conversations.lengths)
-    hours, senders = conversations.rows[:, TIME] / HOUR + apart, conversations.rows[:, SENDER].astype(np.int64)
+    hours, senders = (
+        conversations.rows[:, TIME] / HOUR + apart,
+        conversations.rows[:, SENDER].astype(np.int64),
+    )
     end = len(conversations) * HOURS_APART
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
@@ -77,7 +68,10 @@ def against_peer(millions: float, repeats: int) -> bool:
     truth = BUILT_IN["paper-bhp"]
     conversations = simulate_conversations(truth, count_for(truth, millions), seed=1)
     fit_model(conversations.take(np.arange(500)), "bhp")  # compiles
-    fitters = {"ebbtide": lambda: fit_model(conversations, "bhp").model, "intensify": peer_fitter(conversations)}
+    fitters = {
+        "ebbtide": lambda: fit_model(conversations, "bhp").model,
+        "intensify": peer_fitter(conversations),
+    }
     with threadpool_limits(1):  # idle BLAS threads would spin on the peer's bill
         runs = [{name: timed(fit) for name, fit in fitters.items()} for _ in range(repeats)]
     print(f"BHP, {len(conversations.rows):,} messages, median of {repeats}")
@@ -95,17 +89,14 @@ def against_peer(millions: float, repeats: int) -> bool:
 
 def end_to_end(millions: float) -> bool:
     """A simulated centre with moving concurrency, marks and closes."""
-    truth, ebbtide = BUILT_IN["paper-sysbhp"], [sys.executable, "-m", "ebbtide.cli"]
+    truth = BUILT_IN["paper-sysbhp"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         size = ["--conversations", str(count_for(truth, millions)), "--seed", "1", "--format", "parquet"]
-        simulate = [*ebbtide, "simulate", "--model", truth.label, *size, "--out", folder]
-        subprocess.run(simulate, check=True, capture_output=True)
+        measure("simulate", "--model", truth.label, *size, "--out", folder)
         inputs = [folder / "messages.parquet", "--assignments", folder / "assignments.parquet"]
-        fit = [*ebbtide, "fit", *inputs, "--form", "sysbhp", "--out", folder / "model.json"]
-        measured = subprocess.run([sys.executable, "-c", MEASURE, *fit], check=True, stdout=subprocess.PIPE)
+        seconds, cpu, peak = measure("fit", *inputs, "--form", "sysbhp", "--out", folder / "model.json")
         model = load_model(folder / "model.json")
-    seconds, cpu, peak = json.loads(measured.stdout)
     error = np.abs(np.concatenate((model.alphas / truth.alphas, model.betas / truth.betas)) - 1).max()
     print(f"ebbtide fit --form sysbhp, {model.to_dict()['fit']['messages']:,} messages in Parquet")
     print(f"  {seconds:.1f} s, {cpu:.1f} CPU s, {peak / 1e9:.2f} GB (targets {MOST_SECONDS} s and 2 GB)")

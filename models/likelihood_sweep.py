@@ -182,7 +182,9 @@ def sweep(
                         if used == _BLOCK:
                             _explain(parameters, block, owners, values, totals)
                             used = 0
-                    _absorb(past, sender, _z(parameters, past, sender, pace, now), now, by_sentiment, by_words)
+                    _absorb(
+                        past, sender, _z(parameters, past, sender, pace, now), now, by_sentiment, by_words
+                    )
                     row += 1
                 for source in range(2 if row > first and until < math.inf else 0):
                     left = _left(past, source, _z(parameters, past, source, pace, until))

@@ -48,7 +48,10 @@ def bootstrap_errors(
         lost.update(name for name, error in errors.items() if error is None and "word_share" not in name)
 
     def spread(name: str) -> float | None:
-        if fit.standard_errors[name] is None or lost[name.replace("word_share", "beta")] > _MOST_LOST * samples:
+        if (
+            fit.standard_errors[name] is None
+            or lost[name.replace("word_share", "beta")] > _MOST_LOST * samples
+        ):
             return None
         return float(np.std([draw[name] for draw in draws], ddof=1) * np.sqrt(size / count))
 

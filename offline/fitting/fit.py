@@ -55,7 +55,9 @@ def fit_model(conversations: Conversations, form: Form, solver: Solver | None = 
     require_stable(form, points)
     estimates = estimates_of([ascent.parameters for ascent in ascents])
     fit = Fit(
-        model=_model(form, estimates, marks, estimates["beta"] if form == "uhp" else _dial_beta(merged, solver)),
+        model=_model(
+            form, estimates, marks, estimates["beta"] if form == "uhp" else _dial_beta(merged, solver)
+        ),
         log_likelihood=sum(ascent.log_likelihood for ascent in ascents),
         converged=all(ascent.converged for ascent in ascents),
         iterations=max(ascent.iterations for ascent in ascents),
