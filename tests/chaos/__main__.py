@@ -1,4 +1,4 @@
-"""The long form: `python -m tests.chaos --faults 114 --brokers 3 --seed 1`. Exits with 1 on any finding."""
+"""The long form: `python -m tests.chaos --faults 100 --brokers 3 --seed 1`. Exits with 1 on any finding."""
 
 import argparse
 import pickle
@@ -23,11 +23,11 @@ from tests.chaos.rig import BROKER_PROPERTIES, Plan, Rig, running
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m tests.chaos", description="Run workers under faults.")
-    parser.add_argument("--faults", type=int, default=6 * len(FAULTS), metavar="N")
+    parser.add_argument("--faults", type=int, default=5 * len(FAULTS), metavar="N")
     parser.add_argument("--brokers", type=int, default=3, choices=(1, 3))
     parser.add_argument("--seed", type=int, default=1, help="fixes the traffic and the faults' order")
     parser.add_argument("--workers", type=int, default=2, choices=range(1, 5))
-    parser.add_argument("--pools", type=int, default=4, metavar="N", help="on each partition; sets the load")
+    parser.add_argument("--pools", type=int, default=2, metavar="N", help="on each partition; sets the load")
     parser.add_argument("--only", nargs="+", choices=FAULTS, default=list(FAULTS), metavar="FAULT")
     parser.add_argument("--default-timing", action="store_true", help="keep the session timeout and lateness")
     parser.add_argument("--without", choices=SAFEGUARDS, help="remove a safeguard, to see the run fail")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from tests.chaos import kafka, launcher
 from tests.chaos.fleet import TrappedWorker
+from tests.chaos.patience import wait_for
 from tests.chaos.rig import Rig
-from tests.support import wait_for
 
 _INPUTS = ("messages", "assignments")
 _BEHIND_SECONDS = 8

@@ -8,7 +8,8 @@ from pathlib import Path
 from ebbtide.streams.local_kafka import free_port
 from ebbtide.streams.settings import Settings
 from tests.chaos.launcher import launch
-from tests.support import PATIENCE_SECONDS, Worker, wait_for, write_config
+from tests.chaos.patience import PATIENCE_SECONDS, wait_for
+from tests.support import Worker, write_config
 
 
 class TrappedWorker(Worker):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions, NewTopic
 
-from tests.support import PATIENCE_SECONDS, Topics, wait_for
+from tests.chaos.patience import PATIENCE_SECONDS, wait_for
+from tests.support import Topics
 
 
 class Stored(NamedTuple):

@@ -17,9 +17,10 @@ from ebbtide.streams.settings import Settings
 from ebbtide.streams.topics import ensure_topics
 from tests.chaos.fleet import Fleet
 from tests.chaos.kafka import Reader, configure
+from tests.chaos.patience import wait_for
 from tests.chaos.script import fast_model
 from tests.chaos.traffic import Traffic
-from tests.support import Topics, wait_for
+from tests.support import Topics
 
 BROKER_PROPERTIES = {"log.cleaner.backoff.ms": 1000}
 _EAGER_COMPACTION = {

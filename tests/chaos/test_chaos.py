@@ -12,8 +12,9 @@ from tests.chaos import kafka
 from tests.chaos.audit import audit, failures, journalled
 from tests.chaos.evidence import gather
 from tests.chaos.faults import FAULTS, inflict, kill_at, lag_topic
+from tests.chaos.patience import wait_for
 from tests.chaos.rig import BROKER_PROPERTIES, Plan, running
-from tests.support import Topics, wait_for
+from tests.support import Topics
 
 pytestmark = pytest.mark.timeout(900)  # a wait that fails says what it was for; this would not
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from ebbtide.streams.settings import Settings
+from tests.chaos.patience import PATIENCE_SECONDS
 from tests.chaos.script import Line, Script
-from tests.support import PATIENCE_SECONDS
 
 _TICK_SECONDS = 0.1
 _ABORTED_SHARE = 0.1
