@@ -1,6 +1,6 @@
 """The drift alarm: false alarms, delay, behaviour on real data, and cost.
 
-python -m benchmarks.drift [false-alarms] [delay] [real] [cost] [--days 100] [--runs 20]
+python -m benchmarks.drift [false-alarms] [delay] [real] [cost] [--days 100] [--runs 10]
 """
 
 import argparse
@@ -95,12 +95,12 @@ def false_alarms(model: Model, days: float, shape: str, seed: int, believed: Mod
 
 
 def delay(model: Model, changed: Model, seed: int, believed: Model | None = None) -> float:
-    """Conversations opened between the change and the alarm, after a day of normal traffic."""
+    """Conversations opened between the change and the alarm, after eight hours of normal traffic."""
     random = np.random.default_rng(seed)
-    before, after = arrivals(0, DAY, "flat", random), arrivals(DAY, 1.6 * DAY, "flat", random)
+    before, after = (arrivals(start, start + DAY / 3, "flat", random) for start in (0, DAY / 3))
     parts = [traffic(model, before, seed), traffic(changed, after, seed + 10_000)]
     for at, monitor in watch(believed or model, parts):
-        if monitor.alarm and at > DAY:
+        if monitor.alarm and at > DAY / 3:
             return float(np.searchsorted(after, at))
     return np.inf
 
@@ -196,7 +196,7 @@ def _show_real_model(log: Log, history: History, model: Model, since: float) -> 
     alarms = [monitor.alarm for _, monitor in watch(model, [at_once])]
     print(f"  {model.form}, and finished ones closed at once: {_summary(alarms)}")
     changed_from = int(np.searchsorted(history.conversations.first_times, since))
-    for factor in (1.25, 0.75, 1.5, 0.5):
+    for factor in (1.25, 0.75):
         records = fit_records(with_pace(log, factor, since), model, Rule())
         seen = next((it["seen"] - changed_from for it in records if it["alarm"]), None)
         print(f"  {model.form}, the rest at {factor:g} times the pace: alarm after {seen}")
@@ -219,7 +219,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"{', '.join(studies)} (default: all)")
     parser.add_argument("--days", type=float, default=100)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--files", nargs="+", default=["star_woz"], help="real data sets, by name")
     parser.add_argument("--form", default="bhp", help="to fit to them")
     args = parser.parse_args()

@@ -15,6 +15,7 @@ from ..offline.evaluation.tables import as_json, as_text
 from ..offline.fitting import FORMS
 from ..offline.history import history_of
 from .inputs import add_inputs, log_from
+from .options import share
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="write the plots and evaluation.json here")
     add(
         "--holdout",
-        type=float,
+        type=share,
         default=0.25,
         metavar="SHARE",
         help="judge on this last share (default: 0.25)",

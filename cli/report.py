@@ -1,7 +1,6 @@
 """`ebbtide report`: from a log to one page that leads with a recommendation."""
 
 import argparse
-import re
 from pathlib import Path
 
 from tqdm import tqdm
@@ -11,8 +10,7 @@ from ..offline.report import deployment_of, recommend, render, study
 from ..offline.report.deployment import file_names
 from ..offline.report.study import check_settings
 from .inputs import add_inputs, log_from
-
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+from .options import seconds, share
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,24 +20,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--timeout",
         "--present-timeout",
-        type=_seconds,
+        type=seconds,
         metavar="TIME",
         help="your timeout today: seconds, or like 15m or 2h (default: what the closes show)",
     )
     add(
         "--risk",
-        type=float,
+        type=share,
         default=0.1,
         metavar="SHARE",
         help="of premature closes to aim at (default: 0.1)",
     )
     add("--natural-ends", action="store_true", help="assume that no conversation was cut off")
-
-
-def _seconds(text: str) -> float:
-    if not (match := re.fullmatch(r"(\d+(?:\.\d*)?)\s*(s|m|min|h|d|)", text.strip())):
-        raise argparse.ArgumentTypeError(f"{text!r} must be a number of seconds, or like 15m, 2h or 3d")
-    return float(match[1]) * _SECONDS[match[2]]
 
 
 def run(args: argparse.Namespace) -> None:

@@ -17,7 +17,7 @@ from ..fitting import FORMS, Baseline, Fit, UnstableFitError, conversations_to_f
 from ..fitting.baselines import BASELINE_FORMS
 from ..history import History
 from .dials import Dial, check_lengths, dials_of
-from .distances import Distance, common_timeout, distance, sample_of, simulated_sample
+from .distances import Chance, Distance, chance_of, common_timeout, distance, sample_of, simulated_sample
 
 SIMULATIONS = 100_000
 MOST_SIMULATIONS = 1_000_000
@@ -60,6 +60,7 @@ class Evaluation:
     fitted_on: int
     judged_on: int
     assessments: list[Assessment]
+    chance: Chance
     dials: list[Dial]
     notes: list[str]
 
@@ -105,7 +106,7 @@ def evaluate(
         assessments.append(judge.assess(GIVEN, given))
     univariate = [it.model for it in assessments if isinstance(it.model, Model) and it.model.form == "uhp"]
     dials = dials_of(univariate[-1], judge.spread, dial_lengths, seed) if univariate else []
-    return Evaluation(len(earlier), len(later), assessments, dials, judge.notes)
+    return Evaluation(len(earlier), len(later), assessments, judge.chance, dials, judge.notes)
 
 
 def fit_somehow(history: History, form: Form, notes: list[str], *, natural_ends: bool = False) -> Fit:
@@ -144,6 +145,7 @@ class _Judge:
         self._later, self._simulations, self._seed = later, simulations, seed
         self._timeout = math.inf if natural_ends else common_timeout(later)
         self._sample = sample_of(later.conversations, self._timeout)
+        self.chance = chance_of(later.conversations, self._timeout, simulations, seed)
         self.spread: Conversations = conversations_to_fit(later, natural_ends=natural_ends)
         self.notes = list(_caveats(later, self._timeout, natural_ends))
 

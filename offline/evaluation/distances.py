@@ -1,6 +1,7 @@
 """Durations and gaps of real conversations against simulated ones that were watched in the same way."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _BATCH = 5000
 _CURVE_POINTS = 300
 _SOONEST_CLOSES = 0.02
 _MOST_GAPS_CUT = 0.3
+_GROUPS, _RESAMPLES, _CUTS = 200, 1000, 200
+_FEWEST_TO_RESAMPLE = 10
 
 
 class Sample(NamedTuple):
@@ -36,6 +39,13 @@ class Distance:
     seconds: Floats
     difference: Floats
     """The data's CDF less the model's, at each of `seconds`."""
+
+
+class Chance(NamedTuple):
+    """The KS distances that the true model exceeds one time in twenty. None if the data are too few."""
+
+    durations: float | None
+    gaps: float | None
 
 
 def common_timeout(history: History) -> float:
@@ -104,6 +114,26 @@ def distance(data: Floats, simulated: Floats) -> Distance | None:
     with np.errstate(divide="ignore"):  # in the p-value of a single observation, which is not used
         ks = float(ks_2samp(data, simulated, method="asymp").statistic)
     return Distance(ks, float(wasserstein_distance(data, simulated)), seconds, below[0] - below[1])
+
+
+def chance_of(conversations: Conversations, timeout: float, simulations: int, seed: int) -> Chance:
+    """By resampling whole conversations: the gaps of one are alike, so KS tables would say far too little."""
+    count, random = min(len(conversations), _GROUPS), np.random.default_rng(seed)
+    groups = (conversations.take(np.arange(first, len(conversations), count)) for first in range(count))
+    durations, gaps = zip(*(sample_of(group, timeout) for group in groups), strict=True)
+    both_sides = math.sqrt(1 + len(conversations) / simulations)  # the simulated sample has chance in it too
+    return Chance(*(ks and ks * both_sides for ks in (_resampled_ks(it, random) for it in (durations, gaps))))
+
+
+def _resampled_ks(groups: Sequence[Floats], random: np.random.Generator) -> float | None:
+    groups = [np.sort(group) for group in groups if len(group)]
+    if len(groups) < _FEWEST_TO_RESAMPLE:
+        return None
+    cuts = np.quantile(np.concatenate(groups), np.linspace(0, 1, _CUTS))
+    below = np.array([np.searchsorted(group, cuts, side="right") for group in groups], dtype=np.float64)
+    whole = below.sum(axis=0)
+    drawn = random.multinomial(len(groups), np.full(len(groups), 1 / len(groups)), _RESAMPLES) @ below
+    return float(np.quantile(np.abs(drawn / drawn[:, -1:] - whole / whole[-1]).max(axis=1), 0.95))
 
 
 def _grid(data: Floats) -> Floats:

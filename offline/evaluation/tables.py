@@ -42,6 +42,8 @@ def fit_table(evaluation: Evaluation) -> Table:
             rows[row].append(NOTHING if value is None else show(value))
             if rows[row][-1] == (None if math.isnan(best) else show(best)):
                 marked.add((row, column))
+    durations, gaps = (NOTHING if ks is None else f"{ks:.3f}" for ks in evaluation.chance)
+    rows.append(["Chance alone", durations, "", gaps, "", ""])
     caption = "Distances from the data, and log-likelihood per message (* the best)"
     return Table(caption, ["Model", *_MEASURES], rows, frozenset(marked))
 
@@ -151,6 +153,7 @@ def as_json(evaluation: Evaluation) -> dict[str, Any]:
         "fitted_on": evaluation.fitted_on,
         "judged_on": evaluation.judged_on,
         "best": evaluation.best.name,
+        "ks_by_chance": evaluation.chance._asdict(),
         "models": {it.name: _assessment_json(it) for it in evaluation.assessments},
         "dials": [
             {

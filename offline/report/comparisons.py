@@ -55,5 +55,5 @@ def _wait(row: Row, name: str) -> tuple[str, str]:
 def _change(change: Estimate | None) -> str:
     if change is None or not math.isfinite(change.value):
         return NOTHING
-    interval = f" ({change.low:+.1%} to {change.high:+.1%})" if math.isfinite(change.low) else ""
-    return f"{change.value:+.1%}{interval}".replace("-", "−")
+    interval = f" ({change.low:+z.1%} to {change.high:+z.1%})" if math.isfinite(change.low) else ""
+    return f"{change.value:+z.1%}{interval}".replace("-", "−")

@@ -2,21 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 from scipy.optimize import brentq
 
 from ...engine.times import iso
-from ...models.conversations import Conversations
 from ...models.forecast import decays_per_second, messages_per_mass, uhp_autocorrelation
-from ...models.jit import Floats
-from ...models.layout import AGENT, CUSTOMER, LEVEL, SENDER, TIME
+from ...models.layout import AGENT, CUSTOMER, SENDER
 from ...models.model import Model
 from ..closure import duration
-from ..closure.silences import newest
 from ..evaluation import Evaluation
 from ..evaluation.distances import sample_of
 from ..evaluation.tables import NOTHING, Table, best_hawkes, is_outside, span_of
@@ -32,18 +27,7 @@ _DIRECTIONS = (
 )
 _NEGLIGIBLE_RATIO = 0.005
 _EVEN_SHARES = (0.45, 0.55)
-_LOAD_EDGES = (1, 2, 3, 4, 6, 9, 17, math.inf)
-_MOST_TIMED = 20_000
-_FEWEST_REPLIES = 30
-_USUAL_LOAD_SHARE = 0.02
-_SAME_SPEED = (0.87, 1.15)
-_CLEAR_LIKELIHOOD = 0.005
-
-
-class ReplyTime(NamedTuple):
-    load: str
-    replies: int
-    median_seconds: float
+_POOR_KS = 0.2
 
 
 def facts_of(log: Log, history: History) -> dict[str, str]:
@@ -100,71 +84,6 @@ def response_table(model: Model) -> Table:
     return Table(caption, ["Who writes", "Messages", "Half come within"], rows)
 
 
-def reply_times(history: History) -> list[ReplyTime]:
-    """From a customer's message to the agent's straight after it, by the agent's open chats at the time."""
-    waits, loads = _replies(newest(history, _MOST_TIMED).conversations)
-    times = []
-    for low, high in pairwise(_LOAD_EDGES):
-        if len(within := waits[(low <= loads) & (loads < high)]) >= _FEWEST_REPLIES:
-            load = (
-                f"{low} or more"
-                if high == math.inf
-                else f"{low} to {high - 1}"
-                if high > low + 1
-                else f"{low}"
-            )
-            times.append(ReplyTime(load, len(within), float(np.median(within))))
-    return times
-
-
-def _replies(conversations: Conversations) -> tuple[Floats, Floats]:
-    waits, loads = [], []
-    for index in range(len(conversations)):
-        rows, path = conversations.rows_of(index), conversations.path_of(index)
-        asked = np.flatnonzero(rows[1:, SENDER] > rows[:-1, SENDER])
-        steps = np.searchsorted(path[:, TIME], rows[asked, TIME], side="right") - 1
-        waits.append(rows[asked + 1, TIME] - rows[asked, TIME])
-        loads.append(path[np.maximum(steps, 0), LEVEL])
-    return np.concatenate(waits), np.concatenate(loads)
-
-
-def slowdown(times: list[ReplyTime], history: History, evaluation: Evaluation | None) -> Iterator[str]:
-    # A rare load comes at odd hours, when conversations differ too.
-    times = [it for it in times if it.replies >= _USUAL_LOAD_SHARE * sum(it.replies for it in times)]
-    if len(times) < 2:
-        yield "The log has too few replies at different loads to show whether a busy agent slows down."
-        return
-    calm, busy = times[0], times[-1]
-    ratio = busy.median_seconds / calm.median_seconds if calm.median_seconds else math.nan
-    if math.isnan(ratio):
-        yield "Most replies come within one tick of the log's clock, which hides any slowing down."
-    elif _SAME_SPEED[0] <= ratio <= _SAME_SPEED[1]:
-        yield f"A busy agent replies about as fast with {busy.load} chats open as with {calm.load}."
-    else:
-        yield (
-            f"With {busy.load} chats open, an agent's median reply takes {ratio:.2g} times as long as with "
-            f"{calm.load}."
-        )
-    if evaluation:
-        yield from _load_in_the_models(evaluation)
-    if not history.closed.any():
-        yield "With no closes in the log, the number of open chats is an estimate."
-
-
-def _load_in_the_models(evaluation: Evaluation) -> Iterator[str]:
-    plain, loaded = evaluation.of("bhp"), [it for it in map(evaluation.of, ("sysbhp", "clockbhp")) if it]
-    if plain and loaded:
-        gain = max(it.log_likelihood for it in loaded) - plain.log_likelihood
-        how = (
-            "about as well as"
-            if abs(gain) < _CLEAR_LIKELIHOOD
-            else "better than"
-            if gain > 0
-            else "worse than"
-        )
-        yield f"Models in which the agent slows in proportion to load predict later chats {how} one without."
-
-
 def typical_ages(history: History) -> list[float]:
     """The median and the 90th percentile of the durations that are not zero."""
     durations = history.conversations.last_times - history.conversations.first_times
@@ -187,8 +106,7 @@ def fit_in_words(evaluation: Evaluation) -> Iterator[str]:
         f"Each model was fitted on {counted(evaluation.fitted_on, 'conversation')} and judged on the next "
         f"{evaluation.judged_on:,}. {evaluation.best.label} predicts them best from one message to the next."
     )
-    if simulated := [(it.durations.ks, it.label) for it in evaluation.assessments if it.durations]:
-        yield f"{min(simulated)[1]} is closest on how long whole conversations last."
+    yield from _on_whole_conversations(evaluation)
     best = best_hawkes(evaluation)
     if best is None or best.residuals is None or (p_value := best.residuals["gaps"]["p_value"]) is None:
         return
@@ -203,3 +121,13 @@ def fit_in_words(evaluation: Evaluation) -> Iterator[str]:
             f"{worst['observed']:,} came."
         )
     yield "The recommended rule does not rest on an exact fit: its threshold is set on what really happened."
+
+
+def _on_whole_conversations(evaluation: Evaluation) -> Iterator[str]:
+    judged = [(it.durations.ks, it) for it in evaluation.assessments if it.durations]
+    if not judged:
+        return
+    yield f"{min(judged, key=lambda pair: pair[0])[1].label} is closest on how long whole conversations last."
+    hawkes = min((ks for ks, it in judged if it.residuals), default=0)
+    if hawkes > max(_POOR_KS, 2 * (evaluation.chance.durations or 1)):
+        yield f"No Hawkes form reproduces those durations well: the best is {100 * hawkes:.0f} points off."

@@ -1,5 +1,6 @@
 """Puts a study's sections into the page template."""
 
+import re
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,8 +14,7 @@ from ..closure import Tuning, duration
 from ..evaluation import Evaluation, plots, tables
 from ..evaluation.assessment import LABELS
 from ..evaluation.dials import Dial
-from ..evaluation.tables import Table
-from . import comparisons, description
+from . import comparisons, description, slowdown
 from .charts import Chart, chart, data_url, draw_autocorrelation, draw_frontiers
 from .deployment import Deployment
 from .recommendation import Recommendation, sentence
@@ -22,6 +22,7 @@ from .study import Study
 
 _MOST_DIALS = 3
 _MOST_NOTES = 20
+_LEADING_FOLDERS = re.compile(r"^(?:[A-Za-z]:)?[^:]*[/\\](?=[^:]*: )")
 
 
 def render(study: Study, recommendation: Recommendation, deployment: Deployment | None, source: str) -> str:
@@ -41,7 +42,7 @@ def render(study: Study, recommendation: Recommendation, deployment: Deployment 
         study=study,
         recommendation=recommendation,
         facts=description.facts_of(study.log, study.history),
-        reader_notes=study.log.notes[:_MOST_NOTES],
+        reader_notes=[_LEADING_FOLDERS.sub("", note) for note in study.log.notes[:_MOST_NOTES]],
         model=_model_section(study, study.tuning.model) if study.tuning else None,
         fit=_fit_section(study.evaluation) if study.evaluation else None,
         closure=_closure_section(study.tuning) if study.tuning else None,
@@ -52,16 +53,13 @@ def render(study: Study, recommendation: Recommendation, deployment: Deployment 
 
 
 def _model_section(study: Study, model: Model) -> dict[str, Any]:
-    times, ages = description.reply_times(study.history), description.typical_ages(study.history)
-    rows = [[it.load, duration(it.median_seconds), f"{it.replies:,}"] for it in times]
+    replies, ages = slowdown.replies_in(study.history), description.typical_ages(study.history)
     section = {
         "form": LABELS[model.form],
         "drives": description.who_drives(model, study.history),
         "responses": None if model.form == "uhp" else description.response_table(model),
-        "slowdown": " ".join(description.slowdown(times, study.history, study.evaluation)),
-        "replies": Table("Reply times by load", ["Open chats", "Median reply", "Replies"], rows)
-        if rows
-        else None,
+        "slowdown": " ".join(slowdown.slowdown_in_words(replies, study.history, study.evaluation)),
+        "replies": slowdown.reply_table(replies),
         "memory": "The data gave no model from which to work out the autocorrelation.",
         "chart": None,
     }
@@ -78,7 +76,7 @@ def _model_section(study: Study, model: Model) -> dict[str, Any]:
 
 def _fit_section(evaluation: Evaluation) -> dict[str, Any]:
     best = tables.best_hawkes(evaluation)
-    step = -(-len(evaluation.dials) // _MOST_DIALS) or 1
+    fullest = sorted(evaluation.dials, key=lambda dial: -dial.conversations)[:_MOST_DIALS]
     return {
         "summary": " ".join(description.fit_in_words(evaluation)),
         "table": tables.fit_table(evaluation),
@@ -91,7 +89,7 @@ def _fit_section(evaluation: Evaluation) -> dict[str, Any]:
             for quantity in ("durations", "gaps")
         ],
         "ages": tables.age_table(best.label, best.residuals) if best and best.residuals else None,
-        "dials": [_dial_chart(dial) for dial in evaluation.dials[::step]],
+        "dials": [_dial_chart(dial) for dial in sorted(fullest, key=lambda dial: dial.messages)],
         "notes": evaluation.notes,
     }
 

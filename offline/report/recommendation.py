@@ -5,20 +5,31 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ...engine.routing_policies import Policy
-from ..centre import Comparison, Row
+from ..centre import Row
 from ..centre.estimates import is_clear
 from ..closure import Outcome, Tuning, duration
 from ..closure.wording import percent
+from ..evaluation.distances import sample_of
 from .study import Study
 
 # Premature closes expected in the whole log. Half may be held out, and 50 fix a rate to about a quarter.
 _EVENTS_FOR_FIRMNESS = 100
 _SAME_WAIT = 0.1
 _NOTABLE_SHARE = 0.05
+# A routing gain must be this share of the wait, and of the usual gap between messages, to be worth a change.
+_LEAST_ROUTING_GAIN = 0.01
+_WAITS = {"inner_wait": "for each reply", "outer_wait": "for an agent"}
 _DEPLOYABLE = (Policy.LONGEST_IDLE, Policy.LL_HP, Policy.WORKLOAD)
 
 RULES = {"timeout": "timeout", "nudges": "nudges rule", "zeta": "ζ rule", "learned": "learned rule"}
+_HOW_IT_WORKS = {
+    "nudges": "The nudges rule closes once the agent's messages have gone unanswered.",
+    "zeta": "The ζ rule closes once the model is confident that a conversation is over.",
+    "learned": "The learned rule picks each wait from who wrote, how much, and how the chat has gone.",
+}
 POLICIES = {
     Policy.LIGHTEST_LOAD: "Lightest load",
     Policy.LONGEST_IDLE: "Lightest load, then longest idle",
@@ -105,9 +116,10 @@ def _action(tuning: Tuning, present: float | None) -> str:
     chosen = tuning.chosen
     if chosen.rule != "timeout":
         rule = RULES[chosen.rule]
-        return (
-            f"Replace your {duration(present)} timeout with the {rule}" if present else f"Close by the {rule}"
-        )
+        if present:
+            return f"Replace your {duration(present)} timeout with the {rule}"
+        gain = f", for {saving:.0%} less idle time than a timeout" if (saving := _saving(tuning)) > 0 else ""
+        return f"Close by the {rule}{gain}"
     wait = chosen.mean_wait_seconds
     if present is None:
         return f"Close after {duration(wait)} of silence"
@@ -121,16 +133,18 @@ def _reasons(study: Study, tuning: Tuning) -> Iterator[str]:
     chosen, present = tuning.chosen, tuning.present
     on_average = "" if chosen.rule == "timeout" else " on average"
     yield (
-        f"It closes after {duration(chosen.mean_wait_seconds)} of silence{on_average}, "
-        f"and {chosen.risk:.1%} of conversations go on afterwards. The target was {percent(study.risk)}."
-    )
+        f"{_HOW_IT_WORKS.get(chosen.rule, '')} It closes after {duration(chosen.mean_wait_seconds)} of "
+        f"silence{on_average}, and {chosen.risk:.1%} of conversations go on afterwards. "
+        f"The target was {percent(study.risk)}."
+    ).lstrip()
     if present:
         yield _against_present(chosen, present)
         yield from _at_equal_risk(tuning)
     if chosen.rule != "timeout":
+        saving = f"{share:.0%} of the wait" if (share := _saving(tuning)) > 0 else "nothing at this setting"
         yield (
-            f"A timeout tuned to the same target would wait {duration(tuning.timeout.mean_wait_seconds)}, so "
-            f"the rule itself {_saving(chosen, tuning.timeout)}."
+            f"A timeout with the same risk would wait {duration(_timeout_of_equal_risk(tuning))}, so the "
+            f"rule itself saves {saving}."
         )
     elif len(tuning.frontiers) > 1:
         yield "No other rule clearly beat a timeout on these conversations."
@@ -141,9 +155,14 @@ def _reasons(study: Study, tuning: Tuning) -> Iterator[str]:
         )
 
 
-def _saving(chosen: Outcome, other: Outcome) -> str:
-    ratio = chosen.mean_wait_seconds / other.mean_wait_seconds
-    return f"saves {1 - ratio:.0%} of the wait" if ratio < 1 else "saves nothing at this one setting"
+def _timeout_of_equal_risk(tuning: Tuning) -> float:
+    """On a coarse clock the tuned timeout overshoots, which would flatter the rule."""
+    frontier = next(it for it in tuning.frontiers if it.rule == "timeout")
+    return min(tuning.timeout.mean_wait_seconds, frontier.wait_at(tuning.chosen.risk))
+
+
+def _saving(tuning: Tuning) -> float:
+    return round(1 - tuning.chosen.mean_wait_seconds / _timeout_of_equal_risk(tuning), 2)
 
 
 def _against_present(chosen: Outcome, present: Outcome) -> str:
@@ -174,19 +193,23 @@ def _at_equal_risk(tuning: Tuning) -> Iterator[str]:
 
 
 def _figures(study: Study, tuning: Tuning) -> Iterator[KeyFigure]:
-    chosen, other = tuning.chosen, tuning.present or tuning.timeout
-    name = "today" if tuning.present else "with a tuned timeout"
-    compared = tuning.present is not None or chosen.rule != "timeout"
-    wait, other_wait = chosen.mean_wait_seconds, other.mean_wait_seconds
+    chosen, present = tuning.chosen, tuning.present
+    name = "today" if present else "with a timeout of equal risk"
+    compared = present is not None or chosen.rule != "timeout"
+    wait = chosen.mean_wait_seconds
+    other_wait = present.mean_wait_seconds if present else _timeout_of_equal_risk(tuning)
     yield KeyFigure("Mean idle wait", duration(wait), f"{duration(other_wait)} {name}" * compared)
     interval = f"95% interval {chosen.risk_low:.1%} to {chosen.risk_high:.1%}"
-    yield KeyFigure(
-        "Premature closes", f"{chosen.risk:.1%}", interval + f"; {other.risk:.1%} {name}" * compared
-    )
+    today = f"; {present.risk:.1%} today" if present else ""
+    yield KeyFigure("Premature closes", f"{chosen.risk:.1%}", interval + today)
     if compared:
         hours = (other_wait - wait) * 1000 / 3600
         label = f"Idle slot-hours {'freed' if hours >= 0 else 'added'}"
-        yield KeyFigure(label, f"{abs(hours):,.{int(abs(hours) < 100)}f}", "per 1,000 conversations")
+        yield KeyFigure(
+            label,
+            f"{abs(hours):,.{int(abs(hours) < 100)}f}",
+            "per 1,000 conversations, if every signal is acted on",
+        )
 
 
 def _routing(study: Study) -> tuple[Policy, str]:
@@ -194,29 +217,31 @@ def _routing(study: Study) -> tuple[Policy, str]:
         return Policy.LIGHTEST_LOAD, f"Routing could not be compared: {study.missing['routing']}."
     if _too_few(study):
         return Policy.LIGHTEST_LOAD, "Keep routing as you do: so few conversations cannot justify a change."
-    row = _best_row(study.routing)
-    if row is None:
-        return (
-            Policy.LIGHTEST_LOAD,
-            "Route by lightest load. Predicted work gave no clear gain in simulation.",
-        )
-    waits = {"inner_wait": "for each reply", "outer_wait": "for an agent"}
-    gains = [
-        f"{-row.changes[it].value:.1%} less {what}" for it, what in waits.items() if is_clear(row.changes[it])
-    ]
-    policy = row.case.policy
-    return policy, (
-        f"Route by {POLICIES[policy].lower()}. In simulation, customers waited {' and '.join(gains)} than "
-        "under lightest load."
+    gaps = sample_of(study.history.conversations).gaps
+    usual_gap = max(float(np.median(gaps)), study.history.resolution_seconds)
+    baseline, *rivals = study.routing.rows
+    gains = [(_gains(row, baseline, usual_gap), row) for row in rivals if row.case.policy in _DEPLOYABLE]
+    waits, row = min(gains, key=lambda it: sum(it[1].changes[wait].value for wait in it[0]))
+    if not waits:
+        return Policy.LIGHTEST_LOAD, "Route by lightest load. In simulation, no other policy gained enough."
+    said = (
+        f"{-row.changes[it].value:.1%} less {_WAITS[it]} ({duration(row.measures[it].value)} against "
+        f"{duration(baseline.measures[it].value)})"
+        for it in waits
+    )
+    return row.case.policy, (
+        f"Route by {POLICIES[row.case.policy].lower()}. In simulation, customers waited {' and '.join(said)} "
+        "than under lightest load."
     )
 
 
-def _best_row(comparison: Comparison) -> Row | None:
-    """The best policy that clearly shortens a wait and clearly lengthens none."""
-
-    def clear_changes(row: Row) -> list[float]:
-        return [it.value for it in (row.changes["inner_wait"], row.changes["outer_wait"]) if is_clear(it)]
-
-    rows = [row for row in comparison.rows if row.case.policy in _DEPLOYABLE]
-    gaining = [row for row in rows if max(clear_changes(row), default=0) < 0]
-    return min(gaining, key=lambda row: sum(clear_changes(row)), default=None)
+def _gains(row: Row, baseline: Row, usual_gap: float) -> list[str]:
+    """The waits that a policy shortens clearly and noticeably. None if it clearly lengthens one."""
+    changes = {wait: row.changes[wait].value for wait in _WAITS if is_clear(row.changes[wait])}
+    if any(change > 0 for change in changes.values()):
+        return []
+    return [
+        wait
+        for wait, change in changes.items()
+        if -change * min(baseline.measures[wait].value / usual_gap, 1) >= _LEAST_ROUTING_GAIN
+    ]

@@ -14,7 +14,13 @@ from ebbtide.models.conversations import Conversations, constant_paths
 from ebbtide.models.simulation import simulate_conversations
 from ebbtide.offline.evaluation import evaluate
 from ebbtide.offline.evaluation.dials import Dial, dials_of
-from ebbtide.offline.evaluation.distances import common_timeout, distance, sample_of, simulated_sample
+from ebbtide.offline.evaluation.distances import (
+    chance_of,
+    common_timeout,
+    distance,
+    sample_of,
+    simulated_sample,
+)
 from ebbtide.offline.evaluation.plots import draw_dial
 from ebbtide.offline.evaluation.tables import as_json, as_text
 from ebbtide.offline.history import history_of
@@ -56,6 +62,20 @@ def test_closes_straight_after_the_last_message_count_as_natural_ends(closed_ear
     assert common_timeout(by_agents) == math.inf > common_timeout(closed_early) > 60
 
 
+def test_the_chance_level_is_what_the_true_model_reaches():
+    short = UHP.with_fields(alpha=6.0, beta=8.0)
+    made = simulate_conversations(short, 200_000, seed=0)
+    parts = [made.take(indices) for indices in np.arange(len(made)).reshape(400, 500)]
+    samples = list(map(sample_of, parts))
+    reached = [
+        [distance(*sides).ks for sides in zip(one, other, strict=True)]
+        for one, other in zip(samples[::2], samples[1::2], strict=True)
+    ]
+    chance = np.mean([chance_of(it, math.inf, 500, seed=0) for it in parts[:8]], axis=0)
+    assert chance == pytest.approx(np.quantile(reached, 0.95, axis=0), rel=0.25)
+    assert chance_of(made.take(np.arange(5)), math.inf, 500, seed=0) == (None, None)
+
+
 def test_the_true_form_wins_on_conversations_that_were_closed_early(closed_early):
     found = evaluate(closed_early, forms=["uhp", "bhp"], given=BHP, simulations=10_000)
     ses, sed, uhp, bhp, given = found.assessments
@@ -68,7 +88,7 @@ def test_the_true_form_wins_on_conversations_that_were_closed_early(closed_early
     )
     for true in (bhp, given):
         assert true.durations.ks < 1.63 / math.sqrt(1500)
-        assert true.gaps.ks < 0.03 < ses.gaps.ks
+        assert true.gaps.ks < found.chance.gaps < ses.gaps.ks
     assert given.residuals["gaps"]["p_value"] > 0.01
     assert uhp.residuals["gaps"]["p_value"] < 1e-6
     assert "dials assume natural ends" in as_text(found)

@@ -12,11 +12,14 @@ import pytest
 
 from ebbtide.cli.main import _parser, main
 from ebbtide.engine.policies import Policies
+from ebbtide.engine.routing_policies import Policy
 from ebbtide.models import BUILT_IN
+from ebbtide.offline.centre import Estimate
 from ebbtide.offline.history import history_of
 from ebbtide.offline.replay import replay
 from ebbtide.offline.report import deployment_of, recommend, render, study
-from ebbtide.offline.report.description import reply_times, slowdown, who_drives
+from ebbtide.offline.report.description import who_drives
+from ebbtide.offline.report.slowdown import replies_in, slowdown_in_words
 from ebbtide.offline.report.study import timeout_in
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.streams.settings import load_settings
@@ -141,9 +144,33 @@ def test_the_plain_words_follow_the_model(found):
 
 def test_a_busy_agent_is_seen_to_slow_down_only_where_that_is_true(found):
     loaded = history_of(simulate_centre(BUILT_IN["paper-clockbhp"], 2400, seed=1))
-    slowing, steady = (next(slowdown(reply_times(it), it, None)) for it in (loaded, found.history))
-    assert float(re.search(r"takes (\S+) times as long", slowing)[1]) > 1.3
-    assert "about as fast" in steady
+    slowing, steady = (next(slowdown_in_words(replies_in(it), it, None)) for it in (loaded, found.history))
+    assert 1.3 < float(re.match(r"A busy agent is slower: .* takes (\S+) times as long", slowing)[1]) < 2.2
+    assert steady.startswith("There is no clear sign of slowing")
+
+
+@pytest.mark.parametrize(
+    ("seconds", "inner", "outer", "policy"),
+    [
+        (20.0, -0.1, 0.0, Policy.LL_HP),
+        (0.01, -0.4, 0.0, Policy.LIGHTEST_LOAD),
+        (20.0, -0.1, 0.1, Policy.LIGHTEST_LOAD),
+    ],
+)
+def test_routing_changes_only_for_a_gain_that_customers_would_notice(found, seconds, inner, outer, policy):
+    def with_changes(row):
+        values = (inner, outer) if row.case.policy == Policy.LL_HP else (0.0, 0.0)
+        changes = dict(zip(("inner_wait", "outer_wait"), values, strict=True))
+        return replace(
+            row,
+            changes={name: Estimate(it, it - 0.01, it + 0.01) for name, it in changes.items()},
+            measures={name: Estimate(seconds * (1 + it), 0, 99) for name, it in changes.items()},
+        )
+
+    routing = replace(found.routing, rows=list(map(with_changes, found.routing.rows)))
+    advice = recommend(replace(found, routing=routing))
+    assert advice.policy == policy
+    assert ("10.0% less for each reply (18 s against 20 s)" in advice.routing) == (policy == Policy.LL_HP)
 
 
 TINY_LOGS = {
@@ -169,7 +196,9 @@ def test_text_from_the_log_stays_text(tmp_path):
         (f"{HOSTILE}{i // 4}", 1e9 + 20 * i + i * i % 7, senders[i % 2], HOSTILE, HOSTILE, HOSTILE)
         for i in range(40)
     ]
-    page = report_on(tmp_path, rows, "--queue", HOSTILE)
+    page = report_on(tmp_path, [*rows, rows[0]], "--queue", HOSTILE)
+    assert "<b>log.jsonl: " in page.text
+    assert str(tmp_path) not in page.text
     assert not page.all("script")
     assert len(page.all("b")) == 4
     assert f"<b>log.jsonl, {HOSTILE}" in page.text
