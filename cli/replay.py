@@ -1,6 +1,7 @@
 """`ebbtide replay`."""
 
 import argparse
+import gc
 import sys
 from pathlib import Path
 from typing import get_args
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = settings_from(args)
     log = log_from(args, skip_bad_rows=True)
+    gc.set_threshold(50_000, 20, 100)  # the state has no cycles, and full collections walk all of it
     counts = write_replay(log, settings, args.out, all_scores=args.all_scores)
     kinds = ", ".join(f"{counts[kind]:,} {kind}" for kind in get_args(SignalKind) if counts[kind])
     print(f"Replayed {len(log.messages):,} messages under {settings.model.label}.")

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+from ..models.intensity import Masses
 from ..models.jit import Floats
 from .events import Message
 from .lifecycle import Change, Standing, Step, follow, insert_change
@@ -23,6 +24,20 @@ class Plan(NamedTuple):
     """How far a fresh wait has put the transcript's time behind the real one."""
     warning: Deadline
     closing: Deadline
+
+
+class Listing(NamedTuple):
+    """What a score says of a conversation. It is kept, since most scores are about some other one."""
+
+    rank: tuple[float, str]
+    plan: Plan | None
+    policy: Policy
+    as_of: float
+    mass_at: float
+    """From this time on the `mass` only decays."""
+    mass: Masses
+    reply_owed: bool
+    fields: dict[str, Any]
 
 
 @dataclass(slots=True, eq=False)
@@ -50,6 +65,7 @@ class Conversation:
     was_observed: bool = False
     standing: Standing = field(default_factory=Standing)
     plan: Plan | None = None
+    listing: Listing | None = None
 
     @property
     def standing_signal(self) -> Signal | None:
@@ -87,8 +103,8 @@ class Conversation:
         self.plan = None
         if (index := transcript.add(message)) < self.reported:  # it moves the points after it
             self.reported = max(index, 1)
-        moved = self._undo_endings(time)
-        if message.sender == "agent" and message.agent_id is not None:
+        moved = self.standing.has_ended and self._undo_endings(time)
+        if message.sender == "agent" and message.agent_id is not None and not self.standing.is_explicit:
             moved |= self.record(time, Step.AUTHORED, message.agent_id)
         if self.signal:
             self.drop_own_endings(time)

@@ -31,6 +31,9 @@ class Step(IntEnum):
     CLOSED = 8
 
 
+_EXPLICIT = (Step.ASSIGNED, Step.UNASSIGNED)
+
+
 class Change(NamedTuple):
     time: float
     step: int
@@ -58,6 +61,10 @@ class Standing(NamedTuple):
     dequeued_at: float = -math.inf
     reopenings: int = 0
     """How often a message followed the platform's close."""
+    is_explicit: bool = False
+    """Whether assignments say who holds it, so that authors do not."""
+    has_ended: bool = False
+    """Whether it was ever released, expired or closed."""
 
     @property
     def holder(self) -> str | None:
@@ -71,19 +78,15 @@ class Standing(NamedTuple):
         return next((agent for agent, start, end in self.stints if start <= time < end), self.agent_id)
 
 
-def is_explicit(change: Change) -> bool:
-    return change.step == Step.ASSIGNED or change.step == Step.UNASSIGNED
-
-
 def insert_change(changes: list[Change], change: Change) -> bool:
     """Put a change in its place. False if it is there already, or has no say."""
     place = bisect.bisect_left(changes, change[:3])
     if place < len(changes) and changes[place][:3] == change[:3]:
         return False
-    if change.step == Step.AUTHORED and any(map(is_explicit, changes)):
+    if change.step == Step.AUTHORED and any(other.step in _EXPLICIT for other in changes):
         return False
     changes.insert(place, change)
-    if is_explicit(change):
+    if change.step in _EXPLICIT:
         changes[:] = [kept for kept in changes if kept.step != Step.AUTHORED]
     if len(changes) > MAX_CHANGES:
         del changes[_least_needed(changes)]
@@ -102,13 +105,14 @@ def _least_needed(changes: list[Change]) -> int:
 def follow(changes: list[Change]) -> Standing:
     agent: str | None = None
     ended: Phase | None = None
-    queued = snoozed = released = False
+    queued = snoozed = released = explicit = has_ended = False
     changed_at = woken_at = dequeued_at = -math.inf
     stints: list[Stint] = []
     reopenings = [
         Change(change.undone_at, Step.REOPENED) for change in changes if change.undone_at < math.inf
     ]
     for time, step, named, _ in sorted(changes + reopenings) if reopenings else changes:
+        explicit, has_ended = explicit or step in _EXPLICIT, has_ended or step >= Step.RELEASED
         if step == Step.REOPENED:
             ended, released = None, False
         elif step == Step.ASSIGNED or step == Step.AUTHORED:
@@ -135,7 +139,9 @@ def follow(changes: list[Change]) -> Standing:
         _hand_over(stints, None if ended or snoozed or released else agent, time)
     phase: Phase = ended or ("snoozed" if snoozed else "queued" if queued else "open")
     undone = {it.undone_at for it in changes if it.step == Step.CLOSED} - {math.inf} if reopenings else ()
-    return Standing(phase, agent, tuple(stints), changed_at, woken_at, dequeued_at, len(undone))
+    return Standing(
+        phase, agent, tuple(stints), changed_at, woken_at, dequeued_at, len(undone), explicit, has_ended
+    )
 
 
 def _hand_over(stints: list[Stint], holder: str | None, time: float) -> None:

@@ -6,6 +6,12 @@ from .conversation import Conversation, Plan
 from .policies import Policies
 from .policy import NEVER, Deadline, Policy
 from .roster import Roster
+from .transcript import Transcript
+
+
+def masses_under(plan: Plan, transcript: Transcript, time: float) -> Masses:
+    time = max(time - plan.delay, transcript.last_at)
+    return masses_at(plan.policy.packed, transcript.rows, transcript.tail, plan.path, time)
 
 
 class Planner:
@@ -31,9 +37,7 @@ class Planner:
         return self._roster.path(conversation, conversation.transcript.held_since)
 
     def masses(self, conversation: Conversation, time: float) -> Masses:
-        plan, transcript = self.plan(conversation), conversation.transcript
-        time = max(time - plan.delay, transcript.last_at)
-        return masses_at(plan.policy.packed, transcript.rows, transcript.tail, plan.path, time)
+        return masses_under(self.plan(conversation), conversation.transcript, time)
 
     def p_done(self, conversation: Conversation, time: float) -> float:
         if not conversation.transcript.count:

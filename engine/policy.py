@@ -5,11 +5,14 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from ..models.forecast import HORIZONS, decays_per_second, messages_per_mass
 from ..models.hazard import Hazard, chance_of_return, cheapest_wait, silent_chances, wait_for_chance
 from ..models.hazard_features import features
-from ..models.intensity import hitting_time, masses_at
+from ..models.intensity import ALONE, NO_TAIL, hitting_time, masses_at
 from ..models.jit import Floats
+from ..models.layout import AGENT, CUSTOMER
 from ..models.model import HOUR, Model
 from ..models.nudges import after_nudges
 from .calibration import Curve, calibration_of, chance_of, log_odds
@@ -51,6 +54,7 @@ class Policy:
         self.target = rule.risk or _risk_at(rule, self._curve, self.patience)
         """The premature rate aimed at; None for a timeout or nudges that nobody measured."""
         self.idle_limit_seconds = self._idle_limit()
+        self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
         self.outlook = lru_cache(maxsize=256)(self._outlook)
 
     def closing(self, transcript: Transcript, path: Floats, adjustment: float) -> Deadline:
@@ -63,6 +67,11 @@ class Policy:
             return self._meets(self.patience, transcript, path)
         at, p_done = self._meets(self.steered(adjustment), transcript, path)
         return Deadline(at, chance_of(log_odds(p_done) - adjustment))
+
+    def soonest(self, transcript: Transcript) -> float:
+        """No signal is due before this, under any K. It costs far less than the deadline itself."""
+        after_customer, after_agent = self._shortest_waits
+        return max(transcript.customer_at + after_customer, transcript.agent_at + after_agent)
 
     def steered(self, adjustment: float) -> float:
         """The patience under an adjustment."""
@@ -142,6 +151,16 @@ class Policy:
         if self.rule.name == "timeout" or self.rule.name == "nudges":
             needed = 2 * self.steered(MOST_ADJUSTMENT if self.rule.adaptive else 0.0)
         return max(DAY, min(20 * HOUR / float(slowest), 365 * DAY), min(needed, 2 * LONGEST_SECONDS))
+
+    def _shortest_wait(self, sender: int) -> float:
+        """After a lone message with the weakest marks, at a K of 1; 0 where that is not simple to say."""
+        if self.rule.adaptive or self.rule.warn_confidence or self.rule.name not in ("zeta", "timeout"):
+            return 0.0
+        wait = self.patience
+        if self.rule.name == "zeta":
+            weakest = np.array([[0.0, sender, 0.0, 1.0]])
+            wait = hitting_time(self.packed, weakest, NO_TAIL, ALONE, 1 / self.patience, 0.0)[0]
+        return 0.99 * min(wait, self.idle_limit_seconds)
 
     def _outlook(self, concurrency: int) -> list[tuple[float, ...]]:
         """Per direction: its decay, then the messages that a unit of its mass brings within each horizon."""

@@ -42,7 +42,7 @@ class Pool:
         self.conversations: dict[str, Conversation] = {}
         self.roster = Roster()
         self.planner = Planner(Policies(settings, name, published), self.roster)
-        self.schedule = Schedule(self.conversations, self.planner, self.roster)
+        self.schedule = Schedule(self.conversations, self.planner, self.roster, prompt_points=live)
         self.cohorts = Cohorts(self.planner.policies)
         self.silence = SilenceGuard()
         self.outbox = Outbox(name, self.planner)
@@ -76,6 +76,7 @@ class Pool:
         for agent_id in sorted(self.roster.agents):
             self.roster.touch(agent_id)
         for conversation in self.conversations.values():
+            conversation.listing = None
             self.schedule.review(conversation)
 
     def apply(self, event: Message | Assignment | Presence) -> None:
@@ -141,8 +142,8 @@ class Pool:
             self._revoke(conversation, conversation.signal, time, idle_since)
         if len(conversation.transcript.rows) > MAX_ROWS:
             self._fold(conversation)
-        # Nothing new falls due before the message's own point, so solving for the deadline can wait.
-        self._changed_by_event(conversation, time, review_at=time)
+        self._note_change(conversation, time)
+        self.schedule.review_after_message(conversation, time)
 
     def _on_assignment(self, event: Assignment) -> None:
         conversation = self._conversation(event.conversation_id)
@@ -192,15 +193,16 @@ class Pool:
         transcript.fold_oldest(policy.packed, self.planner.path(conversation, policy))
         conversation.plan = None
 
-    def _changed_by_event(
-        self, conversation: Conversation, time: float, review_at: float = -math.inf
-    ) -> None:
+    def _changed_by_event(self, conversation: Conversation, time: float) -> None:
+        self._note_change(conversation, time)
+        self.schedule.review(conversation)
+
+    def _note_change(self, conversation: Conversation, time: float) -> None:
         if time < self.watermark:
             self.tally["late"] += 1
             conversation.held_until = self.watermark + self.settings.lateness_seconds
-        self.changed_conversations[conversation.id] = None
+        self.changed_conversations[conversation.id] = conversation.listing = None
         self.roster.touch(conversation.standing.holder)
-        self.schedule.review(conversation, review_at)
 
     # Timers
 
@@ -210,15 +212,22 @@ class Pool:
             self.outbox.backfill_before = watermark - self.settings.backfill_after_seconds
 
     def _fire_before(self, limit: float) -> None:
-        for conversation, at, task in self.schedule.due_before(limit):
-            self.changed_conversations[conversation.id] = None
-            self._run(conversation, at, task, limit)
+        if self.schedule.earliest < limit:
+            for conversation, at, task in self.schedule.due_before(limit):
+                self.changed_conversations[conversation.id] = None
+                self._run(conversation, at, task, limit)
+        elif self._retired.earliest >= self.watermark - self.settings.retain_finished_seconds:
+            return
         self._evict()
 
     def _run(self, conversation: Conversation, at: float, task: Task, limit: float) -> None:
         if task == "points":
             self._send_points(conversation, conversation.transcript.count_before(limit))
-        elif task == "warn":
+            return
+        conversation.listing = None
+        if conversation.reported < conversation.transcript.count:
+            self._send_points(conversation, conversation.transcript.count)
+        if task == "warn":
             self._signal(conversation, "warn", *self.planner.plan(conversation).warning)
         elif task == "close":
             self._close(conversation)

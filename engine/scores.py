@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from ..models.forecast import HORIZONS
-from ..models.intensity import Masses
+from ..models.layout import TIME
 from ..models.model import DIRECTIONS
-from .conversation import Conversation
-from .planner import Planner
+from .conversation import Conversation, Listing, Plan
+from .planner import Planner, masses_under
 from .policy import Policy
 from .roster import Agent
 from .times import iso
@@ -20,21 +20,11 @@ _NO_MASS = (0.0, 0.0, 0.0, 0.0)
 
 def next_score(pool: str, agent: Agent, planner: Planner) -> dict[str, Any]:
     """The score as of the last event that bears on it, under a new version."""
-    held = sorted(agent.held.values(), key=lambda c: (-c.standing.stints[-1].start, c.id))
-    at = _as_of(agent)
+    held = sorted([_listing(conversation, planner) for conversation in agent.held.values()])
+    at = _as_of(agent, held)
     # Tied to the time, so that versions keep rising even if the tables are lost.
     agent.version = max(agent.version + 1, int(at * 1000))
-    totals: dict[Policy, Masses] = {}
-    listed: list[dict[str, Any]] = []
-    for conversation in held:
-        policy = planner.policies.of(conversation.queue)
-        cc, ca, ac, aa = mass = (
-            planner.masses(conversation, at) if conversation.transcript.count else _NO_MASS
-        )
-        total = totals.get(policy, _NO_MASS)
-        totals[policy] = total[0] + cc, total[1] + ca, total[2] + ac, total[3] + aa
-        if len(listed) < MAX_LISTED:
-            listed.append(_entry(conversation, policy, mass))
+    masses, listed = _aged(held, at)
     terms: list[dict[str, Any]] = [
         {
             "model": policy.label,
@@ -44,12 +34,12 @@ def next_score(pool: str, agent: Agent, planner: Planner) -> dict[str, Any]:
             "5min": later * mass,
             "inf": ever * mass,
         }
-        for policy, total in totals.items()
+        for policy, own in masses.items()
         for direction, mass, (decay, soon, later, ever) in zip(
-            DIRECTIONS, total, policy.outlook(len(held)), strict=True
+            DIRECTIONS, map(sum, zip(*own, strict=True)), policy.outlook(len(held)), strict=True
         )
     ]
-    assigned_at = _last_rise(agent)
+    assigned_at = _last_rise(agent, held)
     return {
         "pool": pool,
         "agent_id": agent.id,
@@ -59,7 +49,7 @@ def next_score(pool: str, agent: Agent, planner: Planner) -> dict[str, Any]:
         "concurrency": len(held),
         "capacity": agent.stated("capacity", planner.policies.settings.default_capacity),
         "queues": agent.stated("queues", None),
-        "replies_owed": sum(conversation.transcript.reply_owed for conversation in held),
+        "replies_owed": sum([listing.reply_owed for listing in held]),
         "last_assigned_at": None if assigned_at is None else iso(assigned_at),
         "expected_messages": {span: math.fsum([term[span] for term in terms]) for span in HORIZONS},
         "terms": terms,
@@ -67,37 +57,74 @@ def next_score(pool: str, agent: Agent, planner: Planner) -> dict[str, Any]:
     }
 
 
-def _as_of(agent: Agent) -> float:
-    times = [time for time, _ in agent.presence.values()]
+def _aged(held: list[Listing], at: float) -> tuple[dict[Policy, list[list[float]]], list[dict[str, Any]]]:
+    """Each conversation's mass at a time, by policy, and the entries that the score lists."""
+    masses: dict[Policy, list[list[float]]] = {}
+    listed: list[dict[str, Any]] = []
+    exp, current = math.exp, None
+    for _, plan, policy, _, mass_at, (cc, ca, ac, aa), _, fields in held:
+        if policy is not current:
+            current, own = policy, masses.setdefault(policy, [])
+            decay = [terms[0] for terms in policy.outlook(len(held))]
+        ago = mass_at - at
+        mass = [
+            cc * exp(decay[0] * ago),
+            ca * exp(decay[1] * ago),
+            ac * exp(decay[2] * ago),
+            aa * exp(decay[3] * ago),
+        ]
+        own.append(mass)
+        if len(listed) < MAX_LISTED:
+            listed.append(entry := fields.copy())
+            entry["mass"], entry["p_done"] = mass, exp(-sum(mass)) if plan else 0.0
+    return masses, listed
+
+
+def _as_of(agent: Agent, held: list[Listing]) -> float:
+    times = [listing.as_of for listing in held] + [time for time, _ in agent.presence.values()]
     if len(agent.load):
         times.append(agent.load.item(-1, 0))
-    for conversation in agent.held.values():
-        times.append(max(conversation.active_at, conversation.standing.stints[-1].start))
-        if conversation.signal:
-            times.append(conversation.signal.at)
     return max(times, default=agent.version / 1000)
 
 
-def _last_rise(agent: Agent) -> float | None:
-    times = [conversation.standing.stints[-1].start for conversation in agent.held.values()]
+def _last_rise(agent: Agent, held: list[Listing]) -> float | None:
     step = len(agent.load) - 1
     while step > 0 and agent.load.item(step, 1) < agent.load.item(step - 1, 1):
         step -= 1
-    return max([*times, agent.load.item(step, 0)]) if step >= 0 else None
+    if step < 0:
+        return None
+    return max(agent.load.item(step, 0), -held[0].rank[0] if held else -math.inf)
 
 
-def _entry(conversation: Conversation, policy: Policy, mass: Masses) -> dict[str, Any]:
-    transcript, signal, plan = conversation.transcript, conversation.standing_signal, conversation.plan
-    closes_at = signal.at if signal and signal.kind != "warn" else plan.closing.at if plan else math.inf
-    return {
+def _listing(conversation: Conversation, planner: Planner) -> Listing:
+    listing = conversation.listing
+    plan = planner.plan(conversation) if conversation.transcript.count else None
+    if listing is None or listing.plan is not plan:
+        listing = conversation.listing = _new_listing(conversation, plan, planner)
+    return listing
+
+
+def _new_listing(conversation: Conversation, plan: Plan | None, planner: Planner) -> Listing:
+    transcript, signal = conversation.transcript, conversation.standing_signal
+    policy, assigned_at = planner.policies.of(conversation.queue), conversation.standing.stints[-1].start
+    mass_at = as_of = max(
+        conversation.active_at, assigned_at, conversation.signal.at if conversation.signal else 0.0
+    )
+    mass, closes_at, reply_owed = _NO_MASS, math.inf, transcript.reply_owed
+    if plan:
+        mass_at = max(as_of, plan.path.item(-1, TIME) + plan.delay)
+        mass = masses_under(plan, transcript, mass_at)
+        closes_at = signal.at if signal and signal.kind != "warn" else plan.closing.at
+    fields = {
         "conversation_id": conversation.id,
         "queue": conversation.queue,
         "model": policy.label,
-        "assigned_at": iso(conversation.standing.stints[-1].start),
-        "last_message_at": iso(transcript.last_at) if transcript.count else None,
-        "reply_owed": transcript.reply_owed,
+        "assigned_at": iso(assigned_at),
+        "last_message_at": iso(transcript.last_at) if plan else None,
+        "reply_owed": reply_owed,
         "signal": signal.kind if signal else None,
-        "mass": list(mass),
-        "p_done": math.exp(-sum(mass)) if transcript.count else 0.0,
+        "mass": None,
+        "p_done": None,
         "closes_at": iso(closes_at) if closes_at < math.inf else None,
     }
+    return Listing((-assigned_at, conversation.id), plan, policy, as_of, mass_at, mass, reply_owed, fields)

@@ -19,6 +19,9 @@ class Timers:
         """No timer is due before this."""
         return self._heap[0][0] if self._heap else math.inf
 
+    def due(self, key: str) -> float:
+        return self._due.get(key, math.inf)
+
     def bring_forward(self, key: str, due: float) -> None:
         """Make `key` come up no later than `due`."""
         if due < self._due.get(key, math.inf):
