@@ -29,7 +29,7 @@ bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 
 chaos: .venv/installed-dev
-	$(BIN)/python -m tests.chaos --faults 100 --brokers 3 $(ARGS)
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 lock: $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv

@@ -258,6 +258,7 @@ class Pool:
         if self.settings.release == "on_signal":
             conversation.record(signal.at, Step.RELEASED)
             self._restate(conversation)
+            self._observe(conversation, signal.at)  # no `closed` may come, and expiry is a day away
 
     def _retire(self, conversation: Conversation, at: float) -> None:
         if conversation.transcript.count:

@@ -123,6 +123,7 @@ def _new_listing(conversation: Conversation, plan: Plan | None, planner: Planner
         "last_message_at": iso(transcript.last_at) if plan else None,
         "reply_owed": reply_owed,
         "signal": signal.kind if signal else None,
+        "withheld": policy.withholds(conversation.id, "close"),
         "mass": None,
         "p_done": None,
         "closes_at": iso(closes_at) if closes_at < math.inf else None,

@@ -117,6 +117,6 @@ def _pool_samples(pool: Pool) -> Iterator[_Sample]:
         yield "model_info", (pool.name, queue or "", policy.label, policy.rule.name), 1
     for queue, cohort in pool.cohorts.by_queue.items():
         labels, risk = (pool.name, queue or ""), cohort.risk.report()
-        yield "drift_alarm", labels, cohort.drift.report()["alarm"]
+        yield "drift_alarm", labels, cohort.drift.alarm
         yield "promised_risk", labels, risk["promised"]
         yield "realised_risk", labels, risk["realised"]

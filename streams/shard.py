@@ -18,10 +18,10 @@ from .clients import producer, read_up_to, reader
 from .context import STEP_SECONDS, Context, Retry
 from .machine import Checkpoint, Machine
 from .metadata import describe_topics
+from .pace import Pace
 
 STATUS_FORMAT = 1
 _STATUS_SECONDS = 2.0
-_LONGEST_CHECKPOINT_GAP = 1.0
 _BATCH_RECORDS = 4
 
 _log = logging.getLogger(__name__)
@@ -35,7 +35,8 @@ class Shard:
         self._settings = context.settings
         self._partition = partition
         self._journal = TopicPartition(context.settings.topic("journal"), partition)
-        self._checkpoint_due = self._status_due = 0.0
+        self._pace = Pace(context.settings.checkpoint_seconds)
+        self._status_due = 0.0
 
     async def run(self, stop: asyncio.Event) -> None:
         context, name = self._context, f"engine-{self._partition}"
@@ -53,7 +54,7 @@ class Shard:
             await self._recover()
             while not stop.is_set():
                 await self._read()
-                if time.monotonic() >= self._checkpoint_due:
+                if self._pace.is_due(time.monotonic(), time.time() - self._machine.progress):
                     await self._checkpoint()
                     context.health.beat(name)
             await self._checkpoint()
@@ -104,10 +105,10 @@ class Shard:
         self._consumer.seek(journal, max(position.offset, first))
 
     async def _read(self) -> None:
-        wait = self._checkpoint_due - time.monotonic()
-        wait_ms = int(1000 * (wait if wait > 0 else self._settings.checkpoint_seconds)) + 1
+        wait_ms = int(1000 * self._pace.seconds_to_wait(time.monotonic())) + 1
         batches = await self._consumer.getmany(timeout_ms=wait_ms, max_records=_BATCH_RECORDS)
         if records := [(record.offset, record.value) for record in batches.get(self._journal, ())]:
+            self._pace.note_read(sum(len(value or b"") for _, value in records))
             await self._context.engine_agent.run(partial(self._machine.apply, records))
 
     async def _checkpoint(self) -> None:
@@ -123,12 +124,8 @@ class Shard:
         context.table.absorb(self._partition, checkpoint.changes)
         if status:
             self._status_due = started + _STATUS_SECONDS
-        # Under a backlog, fewer and larger checkpoints write each conversation and score less often.
-        gap = max(self._settings.checkpoint_seconds, min(6 * busy, _LONGEST_CHECKPOINT_GAP))
-        # A commit that outlasts the gap must still leave time to read, or the backlog only grows.
-        took = time.monotonic() - started
-        self._checkpoint_due = started + max(gap, took + min(took / 2, _LONGEST_CHECKPOINT_GAP))
-        self._account(checkpoint, took)
+        self._pace.note_checkpoint(started, busy, ended := time.monotonic())
+        self._account(checkpoint, ended - started)
 
     def _account(self, checkpoint: Checkpoint, seconds: float) -> None:
         metrics = self._context.metrics

@@ -1,0 +1,35 @@
+"""When the next checkpoint is due.
+
+A shard that keeps up checkpoints often, so that scores are fresh. One that is behind checkpoints seldom:
+each conversation and score is then written once for many events, and it catches up sooner.
+"""
+
+_LONGEST_GAP_SECONDS = 3.0
+_GAP_PER_BUSY_SECOND = 10
+_STALE_SECONDS = 1.5
+_BURST_BYTES = 100_000
+
+
+class Pace:
+    """Times are monotonic seconds."""
+
+    def __init__(self, checkpoint_seconds: float) -> None:
+        self._usual_gap = checkpoint_seconds
+        self._earliest = self._latest = 0.0
+        self._in_burst = False
+
+    def note_read(self, size_bytes: int) -> None:
+        self._in_burst = size_bytes > _BURST_BYTES
+
+    def note_checkpoint(self, started: float, busy_seconds: float, ended: float) -> None:
+        """A commit that outlasts the gap must still leave time to read, or the backlog only grows."""
+        self._earliest = max(started + self._usual_gap, ended + min((ended - started) / 4, 1.0))
+        self._latest = started + min(_GAP_PER_BUSY_SECOND * busy_seconds, _LONGEST_GAP_SECONDS)
+
+    def is_due(self, now: float, lag_seconds: float) -> bool:
+        is_behind = self._in_burst or lag_seconds > _STALE_SECONDS
+        return now >= self._earliest and (now >= self._latest or not is_behind)
+
+    def seconds_to_wait(self, now: float) -> float:
+        """For records, before asking again."""
+        return self._earliest - now if now < self._earliest else self._usual_gap
