@@ -191,6 +191,17 @@ class Topics:
         assert self._producer.flush(PATIENCE_SECONDS) == 0
         assert not any(errors), next(filter(None, errors))
 
+    def open_transaction(self, name: str, record: Record | bytes, **options: Any) -> confluent_kafka.Producer:
+        """A producer whose transaction holds this record, for the caller to commit or abort."""
+        transactional = {"transactional.id": self.settings.prefix, "transaction.timeout.ms": 280_000}
+        producer = confluent_kafka.Producer(self.config | transactional)
+        producer.init_transactions()
+        producer.begin_transaction()
+        value = json.dumps(record).encode() if isinstance(record, dict) else record
+        producer.produce(self.settings.topic(name), value, **options)
+        assert producer.flush(PATIENCE_SECONDS) == 0
+        return producer
+
     def raw(self, name: str) -> list[confluent_kafka.Message]:
         """Every committed record that the topic holds now, from its start."""
         if name not in self._consumers:

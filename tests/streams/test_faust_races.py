@@ -35,7 +35,7 @@ class Race:
 
 
 def queues_are_cleared_after_fetching_has_resumed(race):
-    """Recovery resumes the partitions, seeks, and then clears the queues. Here the seek and agents are slow."""
+    """Recovery resumes the partitions, seeks, then clears the queues. Here the seek and agents are slow."""
     app, seek, resumed = race.app, race.app.consumer.perform_seek, asyncio.Event()
     fetched, waiting = [], set()
 

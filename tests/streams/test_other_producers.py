@@ -134,13 +134,7 @@ def test_an_open_transaction_holds_back_the_signal_that_it_would_prevent(setting
         return {"conversation_id": chat, "timestamp": START + seconds, "sender": "agent"}
 
     topics.send("messages", [message("c", 0)], partition=0)
-    producer = confluent_kafka.Producer(
-        topics.config | {"transactional.id": settings.prefix, "transaction.timeout.ms": 280_000}
-    )
-    producer.init_transactions()
-    producer.begin_transaction()
-    producer.produce(settings.topic("messages"), json.dumps(message("c", 50)), partition=1)
-    producer.flush()
+    producer = topics.open_transaction("messages", message("c", 50), partition=1)
     settings = changed(settings, rule={"timeout_seconds": 60}, lateness_seconds=0)
     start_worker(settings, wait=False)
     topics.collect("status", 6)
