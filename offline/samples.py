@@ -27,8 +27,20 @@ def sample_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
     content = content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     try:
         return iter(list(_documents(content.decode(errors="surrogateescape"))))
-    except (ValueError, RecursionError):
-        return ((number, line.strip()) for number, line in enumerate(io.BytesIO(content), 1) if line.strip())
+    except (ValueError, RecursionError) as error:
+        return iter(_lines(content, error))
+
+
+def _lines(content: bytes, error: Exception) -> list[tuple[int, bytes]]:
+    """One record to a line, unless that would only turn one mistake into a refusal for every line."""
+    lines = [(number, line.strip()) for number, line in enumerate(io.BytesIO(content), 1) if line.strip()]
+    if lines[0][1] in (b"[", b"{") and isinstance(error, json.JSONDecodeError):
+        raise EbbtideError(f"the sample is not valid JSON at line {error.lineno}: {error.msg}")
+    if not any(line.lstrip(b"[").startswith(b"{") for _, line in lines):
+        raise EbbtideError(
+            "no line of the sample is a JSON record, as on a topic; to try a CSV log, use `ebbtide replay`"
+        )
+    return lines
 
 
 def _documents(text: str) -> Iterator[tuple[int, bytes]]:

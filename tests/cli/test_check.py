@@ -80,6 +80,19 @@ def test_a_refusal_past_the_limit_of_lines_shown_still_fails(check):
     assert (status, re.findall(r"^line (\d+)", output, re.MULTILINE)) == (1, ["1", "2", "51"])
 
 
+@pytest.mark.parametrize(
+    ("sample", "complaint"),
+    [
+        ("conversation_id,timestamp\n1,2", "CSV log"),
+        ('[\n {\n  "a": 1\n  "b": 2\n }\n]', "not valid JSON at line 4"),
+    ],
+)
+def test_a_mistake_in_the_whole_sample_is_named_once(check, sample, complaint):
+    status, output = check(sample)
+    assert (status, output.count("\n")) == (2, 1)
+    assert complaint in output
+
+
 def test_an_empty_sample_proves_nothing(check):
     assert check("")[0] == 1
 
