@@ -11,8 +11,9 @@ from ..models.jit import Floats
 from ..models.model import load_model
 from ..models.planning import Problem, two_type_plans, whole
 from ..offline.centre.plan_text import spread_text, staffing_text, two_types_text
-from ..offline.centre.rates import MIN_CLOSES, estimate_rates
+from ..offline.centre.rates import HIGHEST_LEVEL, MIN_CLOSES, estimate_rates
 from ..offline.centre.setup import fitted, largest_pool
+from ..offline.closure.wording import duration
 from ..offline.fitting import FORMS
 from ..offline.history import history_of
 from .inputs import add_inputs, has_inputs, log_from
@@ -25,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser, optional=True)
     parser.add_argument("--rate", type=float, metavar="PER_HOUR", help="of arrivals (default: the log's)")
     parser.add_argument("--agents", type=float, metavar="S", help="default: the log's, or the fewest")
+    parser.add_argument(
+        "--capacity", type=int, metavar="K", help=f"the highest level (default for a log: {HIGHEST_LEVEL})"
+    )
     parser.add_argument("--target", type=float, metavar="P", help="find the agents for this success")
     parser.add_argument(
         "--model",
@@ -56,18 +60,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.target is not None and not 0 <= args.target <= 1:
         raise EbbtideError(f"--target must lie between 0 and 1 (got {args.target})")
+    if args.capacity is not None and args.capacity < 1:
+        raise EbbtideError(f"--capacity must be at least 1 (got {args.capacity})")
     print("\n\n".join(_from_log(args) if has_inputs(args) else _from_flags(args)))
 
 
 def _from_flags(args: argparse.Namespace) -> list[str]:
     if args.rate is None or not args.success or (args.service_rates is None) == (args.c0 is None):
         raise EbbtideError("give MESSAGES, or --rate, --success and one of --service-rates and --c0")
-    success = np.array(args.success)
-    problem = Problem(args.rate, 1, np.arange(1, len(success) + 1), _service_rates(args), success)
+    success = np.array(args.success[: args.capacity])
+    problem = Problem(
+        args.rate, 1, np.arange(1, len(success) + 1), _service_rates(args)[: args.capacity], success
+    )
     problem = replace(problem, agents=whole(problem.fewest_agents) if args.agents is None else args.agents)
     if not args.riskier:
         return [spread_text(problem), staffing_text(problem, args.target)]
-    riskier = np.array(args.riskier)
+    riskier = np.array(args.riskier[: args.capacity])
     plans = two_type_plans(problem, success, riskier, args.safer_share)
     problem = replace(problem, success=riskier + args.safer_share * (success - riskier))
     return [spread_text(problem), staffing_text(problem, args.target), two_types_text(problem, plans)]
@@ -91,13 +99,15 @@ def _from_log(args: argparse.Namespace) -> list[str]:
     if model is None:
         model, caveats = fitted(history, args.model)
         notes += caveats
-    rates = estimate_rates(history, model)
+    capacity = args.capacity or HIGHEST_LEVEL
+    rates = estimate_rates(history, model, capacity)
     if not history.closed.any():
         notes.append(
-            f"The log has no closes; a timeout of {history.release_seconds:.0f} s stands in for them."
+            f"The log has no closes; a timeout of {duration(history.release_seconds)} stands in for them."
         )
     notes.append(
-        f"Levels with fewer than {MIN_CLOSES} closes are left out; {rates.closes.sum():,} closes remain."
+        f"Levels above {capacity} or with fewer than {MIN_CLOSES} closes are left out; "
+        f"{rates.closes.sum():,} closes remain."
     )
     rate = rates.arrivals_per_hour if args.rate is None else args.rate
     problem = Problem(rate, 1, rates.levels, rates.throughput, rates.success)

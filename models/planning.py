@@ -15,7 +15,8 @@ from scipy.stats import binom
 from .errors import EbbtideError
 from .jit import Floats, Ints
 
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
+"""Chances of success that differ by less count as equal."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Plan:
     """The share of all closes that are not premature."""
 
     def matches(self, best: "Plan") -> bool:
-        return self.success >= best.success - _TOLERANCE
+        return self.success >= best.success - TOLERANCE
 
 
 def whole(agents: float) -> int:
@@ -96,10 +97,13 @@ def lightest_load_plan(problem: Problem) -> Plan:
 
 def agents_for(problem: Problem, success: float) -> float:
     """The fewest agents with whom some routing reaches a share of good closes; infinite if none does."""
-    if success > problem.success.max():
+    shortfall = success - problem.success
+    shortfall[np.abs(shortfall) < TOLERANCE] = 0  # levels that differ by rounding alone are equally good
+    if shortfall.min() > 0:
         return math.inf
     needed = problem.throughput.max() / problem.throughput
-    return float(needed @ _minimise(needed, -problem.success, -success)) * problem.fewest_agents
+    shares = _minimise(needed, shortfall / (np.abs(shortfall).max() or 1), 0.0)
+    return float(needed @ shares) * problem.fewest_agents
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from ...models.jit import Floats
 from .simulation import Outcome
 
 BATCHES = 20
+_OVERLOADED = 0.9
+_SHARES = ("p_outer_wait", "premature")
 
 
 class Estimate(NamedTuple):
@@ -74,7 +76,8 @@ def totals_of(outcome: Outcome) -> Totals:
 
 def measure(name: str, totals: Totals) -> Estimate:
     with np.errstate(all="ignore"):
-        return _jackknife(MEASURES[name](totals), _carriers(name, totals), least=0.0)
+        estimate = _jackknife(MEASURES[name](totals), _carriers(name, totals), least=0.0)
+    return estimate._replace(high=1.0) if name in _SHARES and estimate.high > 1 else estimate
 
 
 def change(name: str, totals: Totals, baseline: Totals) -> Estimate:
@@ -89,8 +92,15 @@ def is_clear(change: Estimate) -> bool:
     return abs(change.value) >= 0.0005 and (change.high < 0 or change.low > 0)
 
 
+def is_overloaded(p_outer_wait: float) -> bool:
+    """The outer queue hardly empties, so its waits are one long episode with no steady mean."""
+    return p_outer_wait > _OVERLOADED
+
+
 def _carriers(name: str, totals: Totals) -> float:
     """The effective number of batches behind a measure (Kish's): all of them if they contribute alike."""
+    if "outer" in name and is_overloaded(totals.waited[0] / totals.conversations[0]):
+        return 1.0
     total = totals.outer_wait if "outer" in name else totals.inner_wait if "inner" in name else totals.closes
     batches = total[0] - total[1:]
     return float(batches.sum() ** 2 / (batches**2).sum()) if batches.any() else len(batches)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from .comparison import Comparison
 from .estimates import Estimate
@@ -17,11 +17,15 @@ MAX_PLOTTED = 240
 _CHANGES = {"inner_wait": "Mean inner wait", "outer_wait": "Mean outer wait", "p_outer_wait": "P(outer wait)"}
 _LEVELS = {
     "inner_wait": "Mean inner wait (s)",
+    "inner_sd": "Its spread (sd, s)",
     "outer_wait": "Mean outer wait (s)",
+    "outer_sd": "Its spread (sd, s)",
     "p_outer_wait": "P(outer wait)",
     "premature": "Premature closes",
 }
 _COLOURS = ("#555555", "#999999", "#e69f00", "#0072b2", "#009e73")  # by policy
+_KEY = "Lines are 95% intervals; a hollow point has too few episodes of waiting for one."
+_WIDE_RANGE = 50
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
@@ -38,9 +42,7 @@ def changes_figure(rows: Sequence[Row]) -> Figure:
             _mark(axes, place, row, row.changes[name])
         left, right = axes.get_xlim()
         axes.set_xlim(min(left, -0.01), min(max(right, 0.01), max(2.0, -left)))
-    figure.supxlabel(
-        f"Change against {rows[0].case.policy.label}, with 95% intervals; left is better", size=10
-    )
+    figure.supxlabel(f"Change against {rows[0].case.policy.label}; left is better. {_KEY}", size=10)
     return figure
 
 
@@ -50,11 +52,20 @@ def levels_figure(rows: Sequence[Row]) -> Figure:
     for axes, name in zip(panels, _LEVELS, strict=True):
         for place, row in places:
             _mark(axes, place, row, row.measures[name])
+        if name in ("p_outer_wait", "premature"):
+            axes.xaxis.set_major_formatter(_percent)
+        else:
+            _scale_seconds(axes, [row.measures[name].value for _, row in places])
         axes.set_xlim(0, max(axes.get_xlim()[1], 0.01))
-    for axes in panels[2:]:
-        axes.xaxis.set_major_formatter(_percent)
-    figure.supxlabel("Lines are 95% intervals", size=10)
+    figure.supxlabel(_KEY, size=10)
     return figure
+
+
+def _scale_seconds(axes: Axes, values: list[float]) -> None:
+    """On a linear scale, one overloaded centre would flatten all the others."""
+    if max(values) > _WIDE_RANGE * max(min(values), 10):
+        axes.set_xscale("symlog", linthresh=10)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def _frame(rows: Sequence[Row], titles: list[str]) -> tuple[Figure, list[Axes], list[tuple[int, Row]]]:
@@ -66,7 +77,9 @@ def _frame(rows: Sequence[Row], titles: list[str]) -> tuple[Figure, list[Axes], 
         labels.append(conditions)
         places += list(enumerate(group, len(labels)))
         labels += [variant(row.case) for row in group]
-    figure = Figure(figsize=(3.5 + 2.2 * len(titles), 1.2 + 0.24 * len(labels)), layout="constrained")
+    figure = Figure(
+        figsize=(3.5 + min(2.2 * len(titles), 11), 1.2 + 0.24 * len(labels)), layout="constrained"
+    )
     panels = list(figure.subplots(1, len(titles), sharey=True))
     panels[0].set_yticks(range(len(labels)), labels, size=9, parse_math=False)
     panels[0].set_ylim(max(len(labels), 1) - 0.4, -0.6)
@@ -84,7 +97,7 @@ def _style(axes: Axes, title: str, headings: list[int]) -> None:
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.tick_params(axis="y", length=0)
     axes.tick_params(axis="x", labelsize=9)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     for place in headings[1:]:
         axes.axhline(place - 0.5, color="#cccccc", linewidth=0.6)
 
@@ -96,4 +109,6 @@ def _percent(share: float, _: float) -> str:
 def _mark(axes: Axes, place: int, row: Row, estimate: Estimate) -> None:
     colour = _COLOURS[row.case.policy]
     axes.plot([estimate.low, estimate.high], np.full(2, place), color=colour, linewidth=1.5)
-    axes.plot(estimate.value, place, "o", color=colour, markersize=5)
+    fill = "white" if np.isnan(estimate.low) else colour
+    is_zero = estimate.value == 0  # it sits on the frame, which would cut it in half
+    axes.plot(estimate.value, place, "o", color=colour, mfc=fill, markersize=5, clip_on=not is_zero)

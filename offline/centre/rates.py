@@ -17,6 +17,7 @@ from ..history import History
 
 MIN_CLOSES = 20
 """A level with fewer is left out."""
+HIGHEST_LEVEL = 20
 _JUST_BEFORE = 1e-4
 
 
@@ -37,7 +38,7 @@ class Rates:
     riskier: Floats
 
 
-def estimate_rates(history: History, model: Model) -> Rates:
+def estimate_rates(history: History, model: Model, capacity: int = HIGHEST_LEVEL) -> Rates:
     conversations = history.conversations
     silent_until = conversations.last_times + history.release_seconds
     ends = np.where(history.closed, conversations.observed_until, np.minimum(silent_until, history.end))
@@ -45,11 +46,12 @@ def estimate_rates(history: History, model: Model) -> Rates:
     hours_at, last_levels = _hours_at_levels(history, ends)
     closes = np.bincount(last_levels[ended], minlength=len(hours_at))
     levels = np.flatnonzero((closes >= MIN_CLOSES) & (hours_at > 0))
+    levels = levels[levels <= capacity]
     hours = float(np.ptp(conversations.first_times)) / HOUR
     if not len(levels) or not hours:
         raise EbbtideError(
-            f"rates need {MIN_CLOSES} ended conversations at one concurrency level, which began at different "
-            f"times; the log has {closes.max()}"
+            f"rates need {MIN_CLOSES} ended conversations at one concurrency level up to {capacity}, which "
+            f"began at different times; the log has {closes[: capacity + 1].max()}"
         )
     while_open, _ = _hours_at_levels(history, np.minimum(ends, conversations.first_times.max()))
     p_done = _p_done_at(history, model, ended, ends)

@@ -7,6 +7,7 @@ import numpy as np
 from ...models.errors import EbbtideError
 from ...models.layout import AGENT, LEVEL, SENDER
 from ...models.model import BUILT_IN, HOUR, Form, Model
+from ..closure.wording import duration
 from ..fitting import UnstableFitError, fit_history
 from ..history import History
 from .closing import Closing
@@ -134,8 +135,8 @@ def _assumptions(history: History, closing: Closing) -> list[str]:
         notes.append("No agent in the log has two chats at once, so each reply time counts as handling time.")
     if closing.name == "timeout":
         notes.append(
-            f"The log has no closes. A timeout of {closing.values[0]:g} s, which about nine conversations "
-            "in ten never outlast, stands in for them."
+            f"The log has no closes. A timeout of {duration(closing.values[0])}, which about nine "
+            "conversations in ten never outlast, stands in for them."
         )
     if len(set(history.queues) - {None}) > 1:
         notes.append("Every simulated agent serves every queue.")

@@ -5,11 +5,10 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from .estimates import MEASURES, Estimate, is_clear
+from .estimates import MEASURES, Estimate, is_clear, is_overloaded
 from .experiment import Case, Row, by_conditions
 
 _HEADER = ("policy", "inner s", "sd", "change", "outer s", "sd", "change", "P(outer)", "premature")
-_OVERLOADED = 0.9
 
 
 def variant(case: Case) -> str:
@@ -27,6 +26,8 @@ def as_text(rows: Sequence[Row]) -> str:
         "Inner wait is per agent turn, outer wait per conversation, premature per close; ± is for 95%.\n"
         f"A change is against {rows[0].case.policy.label} on the same conversations, and * marks a clear one."
     )
+    if any("±?" in block for block in blocks):
+        legend += "\n±? means that the waiting came in too few episodes for an interval."
     return "\n\n".join([*blocks, legend])
 
 
@@ -51,8 +52,11 @@ def _cells(row: Row) -> list[str]:
 
 
 def _with_margin(estimate: Estimate, style: str, sign: str = "") -> str:
-    margin = "?" if math.isnan(estimate.high) else format(estimate.high - estimate.value, style).rstrip("%")
-    return f"{estimate.value:{sign}{style}} ±{margin}"
+    wider_side = max(
+        estimate.high - estimate.value, estimate.value - estimate.low
+    )  # one may be cut at a bound
+    margin = "?" if math.isnan(wider_side) else format(wider_side, style).rstrip("%")
+    return f"{estimate.value:{sign}z{style}} ±{margin}"
 
 
 def _change(change: Estimate | None) -> str:
@@ -62,10 +66,10 @@ def _change(change: Estimate | None) -> str:
 
 
 def _warnings(baseline: Row) -> list[str]:
-    if baseline.measures["p_outer_wait"].value > _OVERLOADED:
-        return ["Overloaded: the outer queue hardly empties, so waits keep growing and no interval holds."]
+    if is_overloaded(baseline.measures["p_outer_wait"].value):
+        return ["Overloaded: the outer queue hardly empties, so its waits keep growing. Add --agents."]
     if baseline.measures["inner_wait"].value == 0:
-        return ["No message waits for an agent: try fewer --agents, or a higher --rate."]
+        return ["Under the baseline no message waits: try fewer --agents, or a higher --rate."]
     return []
 
 

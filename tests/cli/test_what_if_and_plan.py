@@ -50,7 +50,7 @@ def lone_chats(count):
 
 
 def test_what_if_on_a_log_writes_the_whole_grid(files, tmp_path, capsys):
-    grid = "--agents 14 16 --closure recorded zeta:0.8 --model bhp --policy ll-hp --horizon 30s inf"
+    grid = "--agents 8 16 --closure recorded zeta:0.8 --model bhp --policy ll-hp --horizon 30s inf"
     assert main(["what-if", *files, *grid.split(), "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     assert "The first 1,500 conversations fit the model" in printed.err
@@ -134,9 +134,24 @@ def test_plan_from_given_rates(capsys):
     given = "plan --rate 25 --agents 10 --c0 1 --c1 4.5 --target 0.9 --success .99 .8 .79 .78 .77"
     assert main([*given.split(), "--riskier", *["0.5"] * 5, "--safer-share", "1"]) == 0
     printed = capsys.readouterr().out
-    assert "Lightest load is not optimal: 79.400% of closes succeed, against 82.200%" in printed
-    assert "6 to keep up; 17 for 90.00% success; 25 for 99.00% success" in printed
+    assert "Lightest load is not optimal: 79.40% of closes succeed, against 82.20%" in printed
+    assert "6 to keep up, at level 5; 17 for 90.00% success; 25 for 99.00% success" in printed
     assert "LL+HP is not optimal" in printed
+
+
+def test_plan_stays_within_a_capacity(files, capsys):
+    given = "plan --rate 25 --c0 1 --success .99 .8 .79 .78 .77 --capacity 2"
+    assert main(given.split()) == 0
+    assert "13 to keep up, at level 2" in capsys.readouterr().out
+    assert main(["plan", *files, "--model", "paper-bhp", "--capacity", "3"]) == 0
+    levels = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line[:2].strip().isdigit()]
+    assert levels[-1] == "3"
+
+
+def test_plan_prints_enough_digits_to_tell_plans_apart(capsys):
+    given = "plan --rate 25 --agents 10 --c0 1 --success .99999 .99991 .9999 .99989"
+    assert main(given.split()) == 0
+    assert "99.99040% of closes succeed, against 99.99100%" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -149,6 +164,7 @@ def test_plan_from_given_rates(capsys):
         ("plan --rate 9 --service-rates 1 2 --success .9", "2 service rates and 1 success"),
         ("plan --rate 9 --c0 1 --success .9 --agents 3", "need 9 agents"),
         ("plan --rate 9 --c0 1 --success .9 --riskier .95", "safer type"),
+        ("plan --rate 9 --c0 1 --success .9 --capacity 0", "--capacity must be"),
         ("what-if --days 0.1 --agents 0", "agents must be from 1"),
         ("what-if --days 0.1 --capacity 9999", "capacity must be from 1"),
         ("what-if --days 0.1 --closure recorded", "needs `closed` events"),

@@ -106,6 +106,11 @@ def test_the_agents_for_a_target_reach_it_and_fewer_do_not():
     )
 
 
+def test_levels_that_differ_by_rounding_are_equally_good():
+    problem = stylised(25, 10, 1, 9, 0.9 - 1e-9 * np.arange(5))
+    assert agents_for(problem, 0.9) == pytest.approx(5)
+
+
 def test_a_centre_at_its_very_limit_is_feasible_and_one_past_it_is_told_what_it_needs():
     at_limit = stylised(0.3 * 3 * 7, 7, 0.3, 9, [0.9, 0.8, 0.7])
     assert best_plan(at_limit).agents == pytest.approx(lightest_load_plan(at_limit).agents, abs=1e-6)

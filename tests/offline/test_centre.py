@@ -160,6 +160,12 @@ def test_one_episode_of_waiting_supports_no_claim():
     assert not is_clear(halved)
 
 
+def test_a_queue_that_never_empties_gets_no_interval():
+    growing = np.arange(1000.0)
+    assert math.isnan(measure("outer_wait", outcome_with(growing)).high)
+    assert not is_clear(change("outer_wait", outcome_with(0.99 * growing), outcome_with(growing)))
+
+
 def test_a_grid_runs_each_distinct_case_once_against_its_own_baseline():
     models = [BHP, BUILT_IN["paper-uhp"]]
     closings = [parse_closing("timeout:900"), parse_closing("zeta:0.9")]
