@@ -13,7 +13,7 @@ from ..models.errors import EbbtideError
 from ..models.model import parse_model
 from .conversation import Conversation
 from .events import Event, ModelUpdate
-from .outputs import Output
+from .outputs import Output, to_json
 from .pool import Pool
 from .settings import EngineSettings
 from .silence import SilenceGuard
@@ -88,7 +88,7 @@ class Engine:
         changes = [*self._changed.items(), *(item for pool in self.pools.values() for item in _changes(pool))]
         self._changed.clear()
         pack = self._pack
-        return [(orjson.dumps(key), None if it is None else pack((STATE_FORMAT, it))) for key, it in changes]
+        return [(to_json(key), None if it is None else pack((STATE_FORMAT, it))) for key, it in changes]
 
     @classmethod
     def restore(

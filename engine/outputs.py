@@ -8,6 +8,11 @@ Topic = Literal["closures", "shadow-closures", "scores", "residuals"]
 SignalKind = Literal["close", "reply_owed", "warn", "revoked", "expired"]
 
 
+def to_json(value: object) -> bytes:
+    """Copied, since orjson leaves each result in a buffer of 4 KB or more, and many are held at once."""
+    return bytes(memoryview(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)))
+
+
 class Output(NamedTuple):
     topic: Topic
     key: tuple[str, ...]
@@ -15,7 +20,7 @@ class Output(NamedTuple):
     record: dict[str, Any]
 
     def encode(self) -> tuple[bytes, bytes]:
-        return orjson.dumps(self.key), orjson.dumps(self.record, option=orjson.OPT_SERIALIZE_NUMPY)
+        return to_json(self.key), to_json(self.record)
 
 
 class Signal(NamedTuple):

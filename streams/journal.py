@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from ..engine.events import EVENT_TYPES, KIND_OF, Event
+from ..engine.outputs import to_json
 from ..models.errors import EbbtideError
 
 FORMAT = 1
@@ -53,7 +54,7 @@ def write_entries(entry: Entry) -> Iterator[bytes]:
     rows: list[bytes] = []
     size = _CHUNK_BYTES if entry.settings else 0
     for origin, offset, event in entry.events:
-        row = orjson.dumps((origins.setdefault(origin, len(origins)), offset, KIND_OF[type(event)], *event))
+        row = to_json((origins.setdefault(origin, len(origins)), offset, KIND_OF[type(event)], *event))
         if size + len(row) > _CHUNK_BYTES and size:
             yield _finish(record, origins, rows)
             record, rows, size = {"format": FORMAT}, [], 0
