@@ -8,6 +8,7 @@ parameter.
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Sums(NamedTuple):
     responses: Floats
     exposure: Floats
     outer: Floats
+    """Only the lower triangle counts."""
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,17 @@ class Side:
     def sums(self, parameters: Floats, chosen: Ints, threads: int | None = None) -> Sums:
         """One pass over the conversations at `chosen`, which may repeat."""
         data = (self.starts, self.hours, self.senders, self.marks, self.window_starts, self.windows)
-        batches = np.array_split(chosen, len(chosen) // _BATCH_CONVERSATIONS or 1)
+        count = len(chosen) // _BATCH_CONVERSATIONS
+        batches = np.array_split(chosen, count) if count > 1 else [chosen]
         threads = min(threads or _usable_cores(), len(batches))
         if threads == 1:
             parts = [sweep(parameters, self.party, *data, batch) for batch in batches]
         else:
             with ThreadPoolExecutor(threads) as pool:
                 parts = list(pool.map(lambda batch: sweep(parameters, self.party, *data, batch), batches))
-        values, totals = np.concatenate([part[0] for part in parts]), sum(part[1] for part in parts)
-        responses, outer, exposure = np.split(totals, [OUTER, EXPOSURE])
-        return Sums(values + self.offsets[chosen], responses, exposure, np.tril(outer))
+        values = np.concatenate([part[0] for part in parts]) + self.offsets[chosen]
+        totals = reduce(np.add, (part[1] for part in parts))
+        return Sums(values, totals[:OUTER], totals[EXPOSURE:], totals[OUTER:EXPOSURE])
 
 
 def log_likelihood(model: Model, conversations: Conversations) -> float:

@@ -3,7 +3,8 @@
 from .baselines import Baseline, fit_baseline
 from .bootstrap import bootstrap_errors
 from .diagnosis import UnstableFitError
-from .fit import FORMS, Fit, conversations_to_fit, fit_history, fit_model
+from .fit import FORMS, Fit, conversations_to_fit, fit_history, fit_model, warnings_against_bhp
+from .observation import closed_after
 from .search import Solver
 from .validation import Fold, cross_validate, validate_on_later
 
@@ -15,10 +16,12 @@ __all__ = [
     "Solver",
     "UnstableFitError",
     "bootstrap_errors",
+    "closed_after",
     "conversations_to_fit",
     "cross_validate",
     "fit_baseline",
     "fit_history",
     "fit_model",
     "validate_on_later",
+    "warnings_against_bhp",
 ]

@@ -10,10 +10,12 @@ from ...models.jit import Floats
 from ...models.layout import LEVEL, TIME
 from ...models.likelihood_sweep import BETA
 from ...models.model import DIRECTIONS, Form, spectral_radius
+from ..history import History
 from .em import HIGHEST, LOWEST, Ascent, Point
 from .estimates import covariance_of
 
 _PARTIES = ("customer", "agent")
+_MANY_TIES = 0.1
 _NEARLY_UNSTABLE = 0.99
 _WIDEST_LOG_ERROR = 1.0
 _CUT_SHORT = (
@@ -55,7 +57,7 @@ def warnings_about(conversations: Conversations, form: Form, ascents: Sequence[A
             yield from _about_source(ascent.point, party, source, suffix)
     if (radius := _radius(points)) > _NEARLY_UNSTABLE:
         yield f"nearly unstable: at spectral radius {radius:.4f}, conversations barely end. {_CUT_SHORT}"
-    if ties := count_ties(conversations):
+    if ties := _count_ties(conversations):
         yield (
             f"{ties:,} messages have the time of the one before, which makes the likelihood unbounded "
             "in beta; spread the ties first"
@@ -67,7 +69,28 @@ def warnings_about(conversations: Conversations, form: Form, ascents: Sequence[A
         )
 
 
-def count_ties(conversations: Conversations) -> int:
+def warnings_about_log(history: History, form: Form) -> Iterator[str]:
+    conversations = history.conversations
+    tied_share = _count_ties(conversations) / (len(conversations.rows) - len(conversations))
+    if tied_share > _MANY_TIES:
+        yield (
+            f"{tied_share:.0%} of the gaps are zero on a clock that ticks every "
+            f"{history.resolution_seconds:g} s; they were spread over a tick, so quicker decays are rough"
+        )
+    if (
+        form in ("sysbhp", "clockbhp")
+        and not history.closed.any()
+        and conversations.steps[:, LEVEL].max() > 1
+    ):
+        yield (
+            "the log has no closes, so the concurrency is a guess: a conversation counts for its agent "
+            f"until it has been silent for {history.release_seconds:,.0f} s. The agent's rates hold only "
+            "where it is counted alike. If the worker will see assignments and closes, give them here "
+            "too, or use bhp"
+        )
+
+
+def _count_ties(conversations: Conversations) -> int:
     times = conversations.rows[:, TIME]
     tied = times[1:] == times[:-1]
     tied[conversations.starts[1:-1] - 1] = False

@@ -4,7 +4,7 @@ A pass gives the E-step's sums, and with them the gradient and the observed info
 a relative change in each ratio, in which the likelihood is concave, and a change in each log beta.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -26,7 +26,9 @@ NO_RESPONSES = 1e-3
 """A term that explains fewer messages than this, in all the data, explains none."""
 
 _LONGEST_MOVE = 1.5
+_NEAR = 0.2
 _ROUNDING = 1e-13
+_LOWER_TRIANGLE = np.tri(6, dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Point:
             beta = 3 * source + BETA
             lower[beta, beta - 2 : beta] -= p[:2] - p[2:4] + e[2:4]
             lower[beta, beta] -= p[0] + p[1] - 3 * (p[2] + p[3]) + p[4] + e[2] + e[3] - e[4]
-        return lower + np.tril(lower, -1).T
+        return np.where(_LOWER_TRIANGLE, lower, lower.T)
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
@@ -120,6 +122,11 @@ class Point:
         far = ((factors > 3) & (self.responses > 0.5)) | (factors < 1e-3)
         return not (far & self.free[:, :BETA]).any()
 
+    def heads_for(self, peak: "Point") -> bool:
+        """Whether `peak` is higher, and about where the Newton step would land."""
+        apart = np.abs(self.moved(self.newton[0]) - peak.parameters)
+        return peak.log_likelihood >= self.log_likelihood and bool((apart <= _NEAR * peak.parameters).all())
+
     def moved(self, move: Floats) -> Floats:
         factors = np.column_stack((1 + move[:, :BETA], np.exp(move[:, BETA])))
         moved = np.clip(self.parameters * factors, LOWEST, HIGHEST)
@@ -140,16 +147,25 @@ class Ascent:
 
 
 def climb(
-    run_pass: Pass, start: Floats, method: Method, tolerance: float, max_iterations: int, *, costly: bool
+    run_pass: Pass,
+    start: Floats,
+    method: Method,
+    tolerance: float,
+    max_iterations: int,
+    *,
+    costly: bool,
+    known: Sequence[Ascent] = (),
 ) -> Ascent:
     """Go uphill until the gradient promises less than `tolerance` more log-likelihood.
 
     A Newton step leaves about its gain times its squared length. Where that is far below the tolerance,
-    a `costly` pass is not spent on confirming it.
+    a `costly` pass is not spent on confirming it. Nor is a `known` peak climbed twice.
     """
     point, iterations = run_pass(start), 0
     while point.newton[1] > tolerance and iterations < max_iterations:
         move, gain = point.newton
+        if ahead := next((peak for peak in known if point.heads_for(peak.point)), None):
+            return ahead
         length = np.abs(move).max()
         if costly and method == "accelerated" and length < 0.05 and 100 * gain * length**2 < tolerance:
             return Ascent(point.moved(move), point.log_likelihood + gain, point, iterations + 1, True)

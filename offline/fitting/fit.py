@@ -1,5 +1,6 @@
 """From conversations to a model, by maximum likelihood."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -9,17 +10,18 @@ from ...engine.drift_baseline import with_baseline
 from ...models.conversations import Conversations
 from ...models.errors import EbbtideError
 from ...models.layout import AGENT, CUSTOMER, SENDER, SENTIMENT, WORDS
-from ...models.likelihood import Side, merged_side, sides_of
+from ...models.likelihood import merged_side, sides_of
 from ...models.likelihood_sweep import BETA
 from ...models.model import DIRECTIONS, Form, Marks, Model, PerDirection, parse_model, spectral_radius
 from ..history import History, spread_ties
-from .diagnosis import count_ties, require_stable, warnings_about
+from .diagnosis import require_stable, warnings_about, warnings_about_log
 from .estimates import Errors, estimates_of, standard_errors_of
-from .search import LARGE_CONVERSATIONS, Solver
+from .search import Solver
 
 FORMS: tuple[Form, ...] = get_args(Form)
 
-_MANY_TIES = 0.1
+_CLEAR_LEAD = 10
+_DIAL_MESSAGES = 64_000
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,18 @@ class Fit:
     """By name: `alpha.cc`, `beta.cc`, `ratio.cc`, `word_share.cc` and so on. UHP's have no direction."""
     standard_errors: Errors
 
+    @property
+    def record(self) -> dict[str, Any]:
+        """The model's `fit` section."""
+        return dict((self.model.model_extra or {}).get("fit", {}))
+
     def recording(self, **statistics: Any) -> "Fit":
         """The same fit, with more in its model's `fit` section."""
-        section = (self.model.model_extra or {}).get("fit", {})
-        return replace(self, model=self.model.with_fields(fit={**section, **statistics}))
+        return replace(self, model=self.model.with_fields(fit={**self.record, **statistics}))
+
+    def warning_of(self, more: Iterable[str]) -> "Fit":
+        warnings = [*self.warnings, *more]
+        return replace(self, warnings=warnings).recording(warnings=warnings)
 
 
 def fit_model(conversations: Conversations, form: Form, solver: Solver | None = None) -> Fit:
@@ -49,14 +59,13 @@ def fit_model(conversations: Conversations, form: Form, solver: Solver | None = 
     solver = solver or Solver()
     marks = _mark_constants(conversations) if form in ("sysbhp", "clockbhp") else None
     sides = sides_of(conversations, form, marks)
-    merged = merged_side(sides[CUSTOMER])
-    ascents = [solver.search(side) for side in ([merged] if form == "uhp" else sides)]
+    ascents = [solver.search(side) for side in ([merged_side(sides[CUSTOMER])] if form == "uhp" else sides)]
     points = [ascent.point for ascent in ascents]
     require_stable(form, points)
     estimates = estimates_of([ascent.parameters for ascent in ascents])
     fit = Fit(
         model=_model(
-            form, estimates, marks, estimates["beta"] if form == "uhp" else _dial_beta(merged, solver)
+            form, estimates, marks, estimates["beta"] if form == "uhp" else _dial_beta(conversations, solver)
         ),
         log_likelihood=sum(ascent.log_likelihood for ascent in ascents),
         converged=all(ascent.converged for ascent in ascents),
@@ -83,20 +92,24 @@ def fit_history(
 ) -> Fit:
     """Fit a log's history with its ties spread, and record the misfit from which drift is measured."""
     fit = fit_model(conversations_to_fit(history, natural_ends=natural_ends), form, solver)
-    tied_share = count_ties(history.conversations) / (len(history.conversations.rows) - len(history))
-    warnings = fit.warnings
-    if tied_share > _MANY_TIES:
-        warnings = [
-            *warnings,
-            f"{tied_share:.0%} of the gaps are zero on a clock that ticks every "
-            f"{history.resolution_seconds:g} s; they were spread over a tick, so quicker decays are rough",
-        ]
-    return replace(fit, model=with_baseline(fit.model, history.conversations), warnings=warnings).recording(
-        warnings=warnings,
+    fit = replace(fit, model=with_baseline(fit.model, history.conversations))
+    return fit.warning_of(warnings_about_log(history, form)).recording(
         closed_conversations=int(history.closed.sum()),
         natural_ends=natural_ends,
         resolution_seconds=history.resolution_seconds,
     )
+
+
+def warnings_against_bhp(fit: Fit, conversations: Conversations, solver: Solver) -> Iterator[str]:
+    """The forms with concurrency impose 1 / K and do not estimate it, so plain BHP may well fit better."""
+    if fit.model.uses_concurrency and fit.converged:
+        quick = replace(solver, method="accelerated", tolerance=0.1, max_iterations=None)
+        plain = sum(quick.search(side).log_likelihood for side in sides_of(conversations, "bhp", None))
+        if (lead := plain - fit.log_likelihood) > _CLEAR_LEAD:
+            yield (
+                f"bhp fits better, by {lead:,.0f} in log-likelihood: these agents do not slow down in "
+                "proportion to their concurrency, as far as the log shows it. Consider --form bhp"
+            )
 
 
 def conversations_to_fit(history: History, *, natural_ends: bool = False) -> Conversations:
@@ -113,10 +126,11 @@ def require_replies(conversations: Conversations) -> None:
         )
 
 
-def _dial_beta(merged: Side, solver: Solver) -> float:
-    """The UHP fit's beta. On large data one pass brings it within a fraction of its standard error."""
-    tolerance = 0.1 if len(merged) >= LARGE_CONVERSATIONS else Solver.tolerance
-    quick = replace(solver, method="accelerated", tolerance=tolerance, max_iterations=None)
+def _dial_beta(conversations: Conversations, solver: Solver) -> float:
+    """The UHP fit's beta. Under another form the dial is only a picture, for which 1% is close enough."""
+    spaced = np.arange(0, len(conversations), max(len(conversations.rows) // _DIAL_MESSAGES, 1))
+    merged = merged_side(sides_of(conversations.take(spaced), "uhp", None)[CUSTOMER])
+    quick = replace(solver, method="accelerated", tolerance=0.01, max_iterations=None)
     return float(quick.search(merged).parameters[0, BETA])
 
 

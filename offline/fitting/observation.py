@@ -11,6 +11,7 @@ import numpy as np
 from ...models.conversations import Conversations
 from ...models.jit import Floats
 from ...models.layout import TIME
+from ..history import History
 
 
 def watched_until(conversations: Conversations, closes: Floats) -> Conversations:
@@ -21,6 +22,14 @@ def watched_until(conversations: Conversations, closes: Floats) -> Conversations
     kept = conversations.rows[:, TIME] <= np.repeat(until, conversations.lengths)
     starts = np.concatenate(([0], np.cumsum(kept)))[conversations.starts]
     return replace(conversations, starts=starts, rows=conversations.rows[kept], observed_until=until)
+
+
+def closed_after(history: History, seconds: float) -> History:
+    """Watched only until a platform that logs no closes would have timed each conversation out."""
+    whole = history.conversations
+    seen = watched_until(whole, timeouts(whole, seconds))
+    kept = whole.rows[:, TIME] <= np.repeat(seen.observed_until, whole.lengths)
+    return replace(history, conversations=seen, needs_reply=history.needs_reply[kept])
 
 
 def timeouts(conversations: Conversations, seconds: float) -> Floats:

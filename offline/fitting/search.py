@@ -4,7 +4,7 @@ Real gaps span many time scales, so the likelihood has more than one peak. By th
 all the data it is a few Newton steps from the top.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import get_args
@@ -17,9 +17,7 @@ from ...models.likelihood import Side
 from ...models.likelihood_sweep import BETA
 from .em import HIGHEST, LOWEST, Ascent, Method, Point, climb, moves_from
 
-LARGE_CONVERSATIONS = 20_000
-"""From here on a pass costs enough to be worth saving."""
-
+_LARGE_CONVERSATIONS = 20_000  # from here on a pass costs enough to be worth saving
 _FIRST_SAMPLE_MESSAGES = 8000
 _GROWTH = 8
 _FEW_RESPONSES = 20
@@ -54,10 +52,10 @@ class Solver:
             self.on_pass(len(chosen))
         return Point(parameters, side.sums(parameters, chosen, self.threads))
 
-    def climb(self, side: Side, chosen: Ints, start: Floats) -> Ascent:
+    def climb(self, side: Side, chosen: Ints, start: Floats, known: Sequence[Ascent] = ()) -> Ascent:
         limit = self.max_iterations or (20_000 if self.method == "plain" else 500)
-        run_pass, costly = partial(self.run_pass, side, chosen), len(chosen) >= LARGE_CONVERSATIONS
-        return climb(run_pass, start, self.method, self.tolerance, limit, costly=costly)
+        run_pass, costly = partial(self.run_pass, side, chosen), len(chosen) >= _LARGE_CONVERSATIONS
+        return climb(run_pass, start, self.method, self.tolerance, limit, costly=costly, known=known)
 
     def search(self, side: Side) -> Ascent:
         """The highest peak found."""
@@ -83,7 +81,10 @@ class Solver:
         """Where to start on the next sample: the peaks of this one, and afresh if it says too little."""
         limit = min(self.max_iterations or _SAMPLE_ITERATIONS, _SAMPLE_ITERATIONS)
         rough = replace(self, tolerance=_SAMPLE_TOLERANCE, max_iterations=limit)
-        peaks = _contenders([rough.climb(side, sample, start).point for start in starts])
+        ascents: list[Ascent] = []
+        for start in starts:
+            ascents.append(rough.climb(side, sample, start, ascents))
+        peaks = _contenders([ascent.point for ascent in ascents])
         afresh = guesses if len(sample) < len(side) and _is_thin(peaks[0]) else []
         return [peak.parameters for peak in peaks] + afresh
 

@@ -20,7 +20,8 @@ _HEADINGS = {"alpha": "alpha /h", "beta": "beta /h", "ratio": "responses", "word
 _ON_THE_BOUNDARY = 1e-9
 
 
-def describe_fit(fit: Fit, conversations: int, messages: int) -> str:
+def describe_fit(fit: Fit) -> str:
+    conversations, messages = fit.record["conversations"], fit.record["messages"]
     state = "converged" if fit.converged else "NOT CONVERGED"
     return "\n".join(
         [
