@@ -10,7 +10,6 @@ from ..engine.settings import EngineSettings
 from ..engine.times import iso
 from ..engine.warmup import warm_up
 from ..streams.routing_follower import Consume
-from ..streams.shard import STATUS_FORMAT
 from .demo_traffic import HISTORY_SECONDS, NOW
 
 _STEP_SECONDS = 0.2
@@ -43,7 +42,7 @@ async def run_in_process(
 def _status(engine: Engine, progress: float) -> dict[str, object]:
     pools = engine.pools.items()
     return {
-        "format": STATUS_FORMAT,
+        "format": 1,
         "partition": 0,
         "partitions": 1,
         "worker": "in process",

@@ -15,6 +15,7 @@ from .view import Query, view
 
 __all__ = ["add_dashboard"]
 
+_STATE = "/dashboard/state"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
@@ -32,11 +33,18 @@ def add_dashboard(service: Service) -> None:
         body = orjson.dumps(view(board, query, service.client))
         return web.Response(body=body, content_type="application/json")
 
-    service.app.router.add_get("/dashboard/state", state)
+    service.app.router.add_get(_STATE, state)
+    service.app.on_response_prepare.append(_ask_for_no_password)
     for file in files(__name__).joinpath("static").iterdir():
         if content_type := _TYPES.get(file.name.rpartition(".")[2]):
             path = "/" if file.name == "index.html" else f"/dashboard/{file.name}"
             service.app.router.add_get(path, _sending(file.read_bytes(), content_type))
+
+
+async def _ask_for_no_password(request: web.Request, response: web.StreamResponse) -> None:
+    """Once the token has changed, a Basic challenge would open the browser's dialog on every poll."""
+    if request.path == _STATE and response.status == 401:
+        response.headers["WWW-Authenticate"] = 'Bearer realm="Ebbtide"'
 
 
 def _sending(body: bytes, content_type: str) -> Handler:

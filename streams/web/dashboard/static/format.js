@@ -17,7 +17,8 @@ export function duration(seconds) {
 }
 
 /** In the largest unit alone. */
-export const ago = (seconds) => `${duration(seconds).split(" ").slice(0, 2).join(" ")} ago`;
+export const roughly = (seconds) => duration(seconds).split(" ").slice(0, 2).join(" ");
+export const ago = (seconds) => `${roughly(seconds)} ago`;
 
 export const clock = (time) => new Date(1000 * time).toLocaleTimeString("en-GB");
 export const moment = (time) => new Date(1000 * time).toISOString();

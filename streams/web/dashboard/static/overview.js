@@ -74,12 +74,12 @@ function renderTotals({ totals, queues }) {
     tile(
       "Agents online",
       number(totals.online),
-      `of ${number(totals.agents)}, with room for ${number(totals.room)}`,
+      `of ${number(totals.agents)}; room for ${number(totals.room)}`,
       totals.loads.length > 1 && loadBars(totals.loads),
     ),
     tile("Open conversations", number(open), `${number(totals.assigned)} with an agent`),
     tile("Replies owed", number(totals.replies_owed), "the customer wrote last"),
-    tile("Expected messages, 5 min", number(totals.expected_5min), `${number(totals.expected_30s)} in the next 30 s`),
+    tile("Expected in 5 min", number(totals.expected_5min), `messages, ${number(totals.expected_30s)} in 30 s`),
     tile(
       "Premature signals",
       risk ? realised(risk) : "–",
@@ -106,7 +106,8 @@ function worker(it) {
 }
 
 function renderHealth({ workers, fit, stale_reason: reason, skipped }) {
-  show(byId("workers"), ...(workers.length ? workers.map(worker) : [empty("No worker has reported.")]));
+  const troubledFirst = workers.toSorted((a, b) => (a.state === "healthy") - (b.state === "healthy"));
+  show(byId("workers"), ...(workers.length ? troubledFirst.map(worker) : [empty("No worker has reported.")]));
   show(
     byId("service"),
     fact("Routing", reason ? `By load alone: ${reason}` : "By fresh scores"),

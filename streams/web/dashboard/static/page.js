@@ -97,7 +97,7 @@ async function refresh() {
 function failureNotice() {
   const since = state ? ` What you see is from ${clock(state.now)}.` : "";
   if (failure.status === 401) {
-    return notice("bad", "Signed out.", "Open this page again with ?token=TOKEN after its address.", since);
+    return notice("bad", "Signed out.", "Reload this page, and give the token as the password.", since);
   }
   const cause = failure.status ? `The service answers with status ${failure.status}.` : "The service does not answer.";
   return notice("bad", "Disconnected.", cause, since, " Trying again every second.");

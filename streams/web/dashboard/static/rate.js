@@ -7,6 +7,7 @@ import { countdown } from "./tables.js";
 
 const HOUR = 3600;
 const MOST_DECADES = 5;
+const MOST_TRACED_MASS = 30; // more than this shows that the load did change
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const massesAt = ({ start, masses, decays }, time) =>
@@ -32,6 +33,16 @@ function curve(plot, pieces, from, to) {
       return [plot.x(time), plot.y(logOf(rateAt(piece, time)))];
     });
   });
+}
+
+/** A conversation first seen some time after a message is traced back to it, as if the load had not changed. */
+function tracedBack({ pieces, messages, open }) {
+  const [first] = pieces;
+  const start = messages[0] ?? open?.last_message_at ?? first.start;
+  if (start >= first.start) return pieces;
+  const grown = (mass, index) => mass * Math.exp(Math.min(first.decays[index] * (first.start - start), 700));
+  const masses = first.masses.map(grown);
+  return sum(masses) > MOST_TRACED_MASS ? pieces : [{ ...first, start, masses }, ...pieces];
 }
 
 /** When the rule is or was met, and the rate at that time. */
@@ -71,18 +82,22 @@ function thresholdMarks(plot, { at, rate }) {
   ];
 }
 
-function picture(container, conversation, now) {
+function picture(container, seen, now) {
+  const conversation = { ...seen, pieces: tracedBack(seen) };
+  const seenFrom = seen.pieces[0].start;
   const { pieces, messages, signals, open } = conversation;
   const threshold = thresholdOf(conversation);
   const { plot, present, decades } = frame(container, conversation, threshold, now);
   const heightAt = (time) => plot.y(logOf(rateAt(pieces.findLast((it) => it.start <= time), time)));
-  const past = curve(plot, pieces, plot.from, present);
+  const traced = curve(plot, pieces, plot.from, seenFrom);
+  const past = curve(plot, pieces, seenFrom, present);
   const area = past.length ? [[past[0][0], plot.bottom], ...past, [past.at(-1)[0], plot.bottom]] : [];
   const aim = threshold ? `; the rule is met at ${inBrief(threshold.rate)}` : "";
   return plot.picture(
     `The rate is ${inBrief(rateAt(pieces.at(-1), present))} messages an hour${aim}`,
     ...plot.levels(decades),
     ...plot.times(now),
+    traced.length > 0 && svg("path", { class: "traced", d: pathOf(traced) }, svg("title", {}, "Traced back")),
     past.length > 0 && svg("path", { class: "area", d: pathOf(area) }),
     past.length > 0 && svg("path", { class: "rate", d: pathOf(past) }),
     open && svg("path", { class: "ahead", d: pathOf(curve(plot, pieces, present, plot.to)) }),

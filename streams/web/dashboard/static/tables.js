@@ -1,5 +1,5 @@
 import { badge, byId, empty, html, idText, meter, show } from "./dom.js";
-import { ago, duration, moment, number, percent, toneOf } from "./format.js";
+import { ago, duration, moment, number, percent, roughly, toneOf } from "./format.js";
 
 const POINTER_HOLD_MS = 2000;
 const KEYBOARD_HOLD_MS = 10000;
@@ -103,14 +103,12 @@ export function countdown({ signal, closes_at: at }, now) {
 }
 
 function conversationCells(row, { now, conversation }) {
+  const owed = row.reply_owed && row.signal !== "reply_owed";
+  const warned = row.signal === "warn";
   return [
-    [
-      chooser("conversation", row.id, conversation),
-      row.signal === "warn" && badge("warn", toneOf("warn")),
-      row.reply_owed && row.signal !== "reply_owed" && badge("owed", "warn"),
-    ],
+    [chooser("conversation", row.id, conversation), owed ? badge("owed", "warn") : warned && badge("warned", "info")],
     idText(row.agent_id),
-    row.last_message_at == null ? "–" : duration(now - row.last_message_at),
+    row.last_message_at == null ? "–" : roughly(now - row.last_message_at),
     meter(row.p_done, percent(row.p_done)),
     countdown(row, now),
   ];
@@ -134,7 +132,7 @@ function signalCells(row, { now }) {
     [badge(row.kind, toneOf(row.kind)), row.shadow && badge("shadow"), row.backfill && badge("backfill")],
     idText(row.agent_id),
     percent(row.p_done),
-    duration(row.idle_seconds),
+    roughly(row.idle_seconds),
     html("time", { datetime: moment(row.at), title: moment(row.at) }, ago(now - row.at)),
   ];
 }
