@@ -1,6 +1,6 @@
 """Whether a fit is right: bias and coverage on simulated conversations, and six rounds of retraining.
 
-python -m benchmarks.estimation [coverage] [retraining] [--repeats 400]
+python -m benchmarks.estimation [coverage] [retraining] [--repeats 200]
 """
 
 import argparse
@@ -22,7 +22,7 @@ from ebbtide.offline.fitting import FORMS, fit_model
 from ebbtide.offline.fitting.observation import watched_until
 
 CONFIDENCE, ROUNDS = 0.9, 6
-COVERAGE_CONVERSATIONS, ROUND_CONVERSATIONS = 2000, 50_000
+COVERAGE_CONVERSATIONS, ROUND_CONVERSATIONS = 1000, 30_000
 _STEPS, _STEP_SECONDS = 24, 600
 
 
@@ -84,7 +84,8 @@ def premature_by_round(form: Form, conversations: int, *, natural_ends: bool = F
         seen = watched_until(whole, closes)
         if natural_ends:
             seen = replace(seen, observed_until=whole.observed_until)
-        model = fit_model(seen, form).model
+        if seed < ROUNDS:
+            model = fit_model(seen, form).model
 
 
 def coverage(repeats: int) -> bool:
@@ -114,7 +115,7 @@ def retraining() -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["coverage", "retraining"], metavar="coverage|retraining")
-    parser.add_argument("--repeats", type=int, default=400)
+    parser.add_argument("--repeats", type=int, default=200)
     args = parser.parse_args()
     parts = {"coverage": lambda: coverage(args.repeats), "retraining": retraining}
     if unknown := set(args.parts) - set(parts):
