@@ -6,7 +6,6 @@ With no files it takes those in ../shared/data, if there are any, and a simulate
 """
 
 import argparse
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -15,11 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebbtide.engine.rules import Rule
+from ebbtide.engine.rules import Rule, RuleName, rule_of
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.models import BUILT_IN, Model
 from ebbtide.models.layout import TIME
-from ebbtide.offline.closure import duration, tune
+from ebbtide.offline.closure import backtest, duration, tune, with_natural_ends
 from ebbtide.offline.closure.backtest import replayed_signals
 from ebbtide.offline.closure.wording import rule_name
 from ebbtide.offline.files import read_log
@@ -29,6 +28,7 @@ from ebbtide.offline.traffic import simulate_centre
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 RISKS = (0.1, 0.05)
+COLUMNS = "Data", "Judged", "Target", "Chosen", "Mean wait", "As tuned", "Plain close", "Fixed", "ζ, fixed"
 
 
 class Result(NamedTuple):
@@ -59,44 +59,48 @@ def timeout_at(history: History, risk: float) -> float:
 def judge(log: Log, model: Model, rule: Rule) -> Result:
     """Counts what the engine sends, with no allowance for censoring."""
     history = history_of(log)
-    settings = EngineSettings(model=model, rule=rule.overridden_by(Rule(when_reply_owed="close")))
-    times, waits = replayed_signals(log, history, settings)
-    risk = float(np.mean(times < history.conversations.last_times))
-    return Result(risk, float(waits.mean()), float(waits.mean()) / timeout_at(history, risk))
+    times, waits = replayed_signals(log, history, EngineSettings(model=model, rule=rule))
+    return _result(history, float(np.mean(times < history.conversations.last_times)), float(waits.mean()))
+
+
+def judge_fixed(log: Log, model: Model, name: RuleName) -> Result:
+    """A fixed threshold needs no engine, since its backtest gives the same signals."""
+    history = with_natural_ends(history_of(log))
+    rule = rule_of(model).overridden_by(Rule(name=name, adaptive=False))
+    outcome = backtest(history, model, rule, curves=False).outcome
+    return _result(history, outcome.risk, outcome.mean_wait_seconds)
+
+
+def _result(history: History, risk: float, wait: float) -> Result:
+    return Result(risk, wait, wait / timeout_at(history, risk))
 
 
 def logs(paths: list[Path]) -> Iterator[tuple[str, Log]]:
     for path in paths or sorted(DATA.glob("*.csv.gz")):
         yield f"`{path.name.split('.')[0]}`", read_log(path)
     if not paths:
-        yield "simulated `paper-bhp`", Log(simulate_centre(BUILT_IN["paper-bhp"], 8000, seed=1).messages)
+        yield "simulated `paper-bhp`", Log(simulate_centre(BUILT_IN["paper-bhp"], 6000, seed=1).messages)
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
-    print(
-        "| Data | Judged | Target | Chosen | Mean wait | As tuned | Threshold fixed | ζ rule, fixed | Tuning |"
-    )
-    print("|---|--:|--:|---|--:|--:|--:|--:|--:|")
-    for name, log in logs(parser.parse_args().files):
+    paths = parser.parse_args().files
+    print_row(*COLUMNS)
+    print_row("---", *["--:"] * (len(COLUMNS) - 1))
+    for name, log in logs(paths):
         earlier, later = split(log)
         for risk in RISKS:
-            started = time.process_time()
-            tuning = tune(history_of(earlier), risk)
-            spent = time.process_time() - started
-            rules = Rule(), Rule(adaptive=False), Rule(name="zeta", adaptive=False)
-            results = [judge(later, tuning.model, rule) for rule in rules]
-            cells = name, f"{len(history_of(later)):,}", f"{risk:.0%}", rule_name(tuning.chosen.rule)
-            print("|", end=" ")
-            print(
-                *cells,
-                duration(results[0].mean_wait_seconds),
-                *results,
-                f"{spent:.0f} s |",
-                sep=" | ",
-                flush=True,
-            )
+            model = tune(history_of(earlier), risk).model
+            chosen = rule_of(model).name
+            results = [judge(later, model, rule) for rule in (Rule(), Rule(when_reply_owed="close"))]
+            results += [judge_fixed(later, model, it) for it in (chosen, "zeta")]
+            wait = duration(results[0].mean_wait_seconds)
+            print_row(name, f"{len(history_of(later)):,}", f"{risk:.0%}", rule_name(chosen), wait, *results)
 
 
 if __name__ == "__main__":

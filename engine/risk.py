@@ -5,10 +5,13 @@
 - A signal is a success only as the usual time to a return passes, so slow queues do not look safe early.
 - A close by the platform hides the rest of that time. What is seen is then a lower bound, which is reason
   to wait longer but never to wait less.
+- A `reply_owed` may prompt the very message that follows it. Once those are followed far more often than
+  closes are, for what each promised, the steering takes them at their promise instead.
 """
 
 import math
 from dataclasses import astuple, dataclass, field
+from statistics import fmean
 from typing import Any
 
 from .calibration import chance_of, log_odds
@@ -22,6 +25,7 @@ _Z = 1.959964
 _RECENT_SIGNALS = 1000
 _MOST_HIDDEN = 0.1
 _LEAST_CREDIBLE = 0.25
+_PROMPTED_RATIO = 2.0
 _DEFAULT_RETURN_SECONDS = [60.0, 300.0, 900.0, 3600.0]
 
 
@@ -47,6 +51,10 @@ class _State:
     recent_signals: float = 0.0
     recent_premature: float = 0.0
     recent_hidden: float = 0.0
+    recent_promised: float = 0.0
+    owed_premature: float = 0.0
+    owed_promised: float = 0.0
+    """The parts of the two recent sums that come from delivered `reply_owed` signals."""
     excess: float = 0.0
     """Premature closes beyond those that the target allows."""
     now: float = -math.inf
@@ -77,10 +85,10 @@ class RiskTracker:
         state.recent_signals = kept * state.recent_signals + 1
         state.recent_premature *= kept
         state.recent_hidden *= kept
-        if _prompts_a_reply(signal):
-            state.excess += 1 - signal.p_done - (self._policy.target or 0.0)
-        else:
-            state.pending = [pending + 1 / len(state.pending) for pending in state.pending]
+        state.recent_promised = kept * state.recent_promised + 1 - signal.p_done
+        state.owed_premature *= kept
+        state.owed_promised = kept * state.owed_promised + _asks_for_a_reply(signal) * (1 - signal.p_done)
+        state.pending = [pending + 1 / len(state.pending) for pending in state.pending]
         self._steer()
 
     def followed(self, signal: Signal, at: float) -> None:
@@ -92,16 +100,15 @@ class RiskTracker:
             self._pass_time(at)
             state.premature += 1
             state.recent_premature += 1
-            state.excess += not _prompts_a_reply(signal)
+            state.owed_premature += _asks_for_a_reply(signal)
+            state.excess += self._unprompted_share() if _asks_for_a_reply(signal) else 1
             self._steer()
 
     def finished(self, signal: Signal, at: float, closed: bool) -> None:
         """The platform closed the conversation, or it expired, and no message had followed the signal."""
         if closed and self._is_evidence(signal):
             watched = max(at - signal.at, 0.0)
-            unseen = sum(math.exp(-watched / usual) for usual in self._return_seconds) / len(
-                self._return_seconds
-            )
+            unseen = fmean(math.exp(-watched / usual) for usual in self._return_seconds)
             self._state.hidden += unseen
             self._state.recent_hidden += unseen
             self._steer()
@@ -140,26 +147,41 @@ class RiskTracker:
             state.excess -= (self._policy.target or 0.0) * (before - sum(state.pending))
 
     def _steer(self) -> None:
-        """An integral controller. The more outcomes are still unknown, the gentler it is, or it would swing."""
+        """An integral controller. The more outcomes are unknown, the gentler it is, or it would swing."""
         state, target = self._state, self._policy.target
         if not (self._policy.rule.adaptive and target):
             return
-        memory = self._policy.calibration.memory + 2 * target * sum(state.pending)
-        least = LEAST_ADJUSTMENT if self._sees_outcomes(target) else 0.0
-        lowest, highest = least * memory - TOLERATED_CLOSES, MOST_ADJUSTMENT * memory + TOLERATED_CLOSES
+        awaited = target * sum(state.pending)
+        memory, tolerated = self._policy.calibration.memory + 2 * awaited, TOLERATED_CLOSES + awaited
+        least = LEAST_ADJUSTMENT if self._sees_outcomes() else 0.0
+        lowest, highest = least * memory - tolerated, MOST_ADJUSTMENT * memory + tolerated
         state.excess = min(max(state.excess, lowest), highest)
-        beyond_chance = state.excess - min(max(state.excess, -TOLERATED_CLOSES), TOLERATED_CLOSES)
+        beyond_chance = state.excess - min(max(state.excess, -tolerated), tolerated)
         self.adjustment = round(beyond_chance / memory, 9)
 
-    def _sees_outcomes(self, target: float) -> bool:
+    def _sees_outcomes(self) -> bool:
         """Far too few returns suggest a platform that closes without saying so."""
+        state, (premature, promised) = self._state, self._unprompted()
+        few_hidden = state.recent_hidden <= _MOST_HIDDEN * state.recent_signals
+        return few_hidden and premature >= _LEAST_CREDIBLE * promised
+
+    def _unprompted(self) -> tuple[float, float]:
+        """Recent returns, seen and promised, after the signals that ask nobody to write."""
         state = self._state
-        return (
-            state.recent_hidden <= _MOST_HIDDEN * state.recent_signals
-            and state.recent_premature >= _LEAST_CREDIBLE * target * state.recent_signals
-        )
+        return state.recent_premature - state.owed_premature, state.recent_promised - state.owed_promised
+
+    def _unprompted_share(self) -> float:
+        """Of the messages that follow a `reply_owed`, the share that would have come anyway."""
+        premature, promised = self._state.owed_premature, self._state.owed_promised
+        if _overrun(premature, promised) <= _PROMPTED_RATIO * _overrun(*self._unprompted()):
+            return 1.0
+        return min(promised / premature, 1.0)
 
 
-def _prompts_a_reply(signal: Signal) -> bool:
-    """A delivered `reply_owed` is meant to be followed, so it is steered by its estimate, not its outcome."""
+def _overrun(premature: float, promised: float) -> float:
+    """Returns seen over returns promised, drawn towards 1 while they are few."""
+    return (premature + TOLERATED_CLOSES) / (promised + TOLERATED_CLOSES)
+
+
+def _asks_for_a_reply(signal: Signal) -> bool:
     return signal.kind == "reply_owed" and not signal.withheld

@@ -46,7 +46,7 @@ def backtest(
     log: Log | None = None,
     curves: bool = True,
 ) -> Backtest:
-    """Judge `rule`, or else the model's own. `log` is the history's, which an adaptive rule is replayed on."""
+    """Judge `rule`, or else the model's own. An adaptive rule is replayed on `log`, the history's own."""
     rule = rule or rule_of(model)
     check_applies(rule, model)
     policy, silences = Policy(model, rule), silences_of(history)

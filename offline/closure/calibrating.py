@@ -24,7 +24,8 @@ from .silences import Silences
 
 _RETURNS_KEPT_IN_SIGHT = 0.95
 _RETURN_QUANTILES = (0.125, 0.375, 0.625, 0.875)
-_STEERING_COST = 0.01
+_MOST_OVERSHOOT = 1.05
+_STEERING_COST = 0.025
 _MEMORY_RANGE = (15.0, 100.0)
 _MOST_CORRECTED_ON = 10_000
 
@@ -33,6 +34,8 @@ _MOST_CORRECTED_ON = 10_000
 class Candidate:
     policy: Policy
     """At the threshold that keeps the risk."""
+    silences: Silences
+    """What it was calibrated on."""
     sweep: Sweep
     reaches: bool
     """Whether any threshold does. A timeout always can, if need be by extrapolation."""
@@ -43,28 +46,33 @@ def candidate_for(silences: Silences, policy: Policy, risk: float) -> Candidate:
     curve = swept.curve()
     wanted = np.array([min(max(curve.patience_at(risk), curve.patience[0]), 1e14)])
     patience = float(on_the_clock(name, wanted, silences)[0])
+    if _overshoots(silences, policy, patience, risk):  # gaps pile up on one length, so take the safe side
+        patience = next((it for it in curve.patience if it > patience), patience)
     threshold = {THRESHOLD_OF[name]: math.exp(-1 / patience) if name == "zeta" else patience}
     rule = policy.rule.overridden_by(Rule(name=name, **threshold))  # type: ignore[arg-type]
-    return Candidate(Policy(policy.model, rule), swept, name == "timeout" or curve.risk[-1] <= risk)
+    reaches = name == "timeout" or curve.risk[-1] <= risk
+    return Candidate(Policy(policy.model, rule), silences, swept, reaches)
 
 
-def tuned_model(
-    silences: Silences, chosen: Candidate, candidates: list[Candidate], risk: float, adaptive: bool
-) -> Model:
+def _overshoots(silences: Silences, policy: Policy, patience: float, risk: float) -> bool:
+    verdicts = verdicts_on(silences, *first_signals(silences, policy, np.array([patience])))
+    return bool(verdicts.premature.sum() > _MOST_OVERSHOOT * risk * verdicts.weights.sum() + 1)
+
+
+def tuned_model(chosen: Candidate, candidates: list[Candidate], risk: float, adaptive: bool) -> Model:
     """The model with the chosen rule, and the curves that let a flag switch to any other."""
-    policy, name = chosen.policy, chosen.policy.rule.name
+    policy, name, silences = chosen.policy, chosen.policy.rule.name, chosen.silences
     (rows,), (waits,) = first_signals(silences, policy, np.array([policy.patience]))
     returns = (silences.gaps[rows] - waits)[np.isfinite(silences.gaps[rows])]
-    idle_limit = _idle_limit(silences, chosen, risk, silences.gaps[rows])
-    learned = next((it.policy for it in candidates if it.policy.rule.name == "learned"), None)
-    hazard = learned and learned.calibration.hazard
+    idle_limit = _idle_limit(chosen, risk, silences.gaps[rows])
+    learned = next((it for it in candidates if it.policy.rule.name == "learned"), None)
+    hazard = learned and learned.policy.calibration.hazard
+    return_seconds = np.quantile(returns if len(returns) else waits, _RETURN_QUANTILES).clip(0.001)
     calibration = Calibration(
         curves={it.policy.rule.family: it.sweep.curve() for it in (*candidates, chosen)},
         hazard=hazard and hazard.model_copy(update={"longest_wait_seconds": idle_limit}),
-        correction=_correction(silences, learned) if learned else (0, 1),
-        return_seconds=np.quantile(returns if len(returns) else waits, _RETURN_QUANTILES)
-        .clip(0.001)
-        .tolist(),
+        correction=_correction(learned.silences, learned.policy) if learned else (0, 1),
+        return_seconds=return_seconds.tolist(),
         memory=_memory(chosen.sweep, risk),
         seen_until=float(silences.conversations.first_times[-1]),
     )
@@ -75,7 +83,7 @@ def tuned_model(
     return with_calibration(policy.model, calibration).with_fields(closure=closure)
 
 
-def _idle_limit(silences: Silences, chosen: Candidate, risk: float, ending_gaps: Floats) -> float:
+def _idle_limit(chosen: Candidate, risk: float, ending_gaps: Floats) -> float:
     """Whole days: enough for the rule to fire first, and for the engine to see most returns."""
     policy, curve = chosen.policy, chosen.sweep.curve()
     if policy.rule.name == "nudges":
@@ -83,14 +91,14 @@ def _idle_limit(silences: Silences, chosen: Candidate, risk: float, ending_gaps:
     patience = policy.patience
     if policy.rule.name != "learned":  # whose waits stop at the limit anyway
         patience = max(patience, curve.patience_at(risk * math.exp(-MOST_ADJUSTMENT)))
-    longest = 2 * first_signals(silences, policy, np.array([patience])).waits.max()
+    longest = 2 * first_signals(chosen.silences, policy, np.array([patience])).waits.max()
     premature = ending_gaps[np.isfinite(ending_gaps)]
     in_sight = np.quantile(premature, _RETURNS_KEPT_IN_SIGHT) if len(premature) else 0
     return min(DAY * max(math.ceil(max(longest, in_sight) / DAY), 1), LONGEST_SECONDS)
 
 
 def _memory(swept: Sweep, risk: float) -> float:
-    """As quick as steering can be while its noise lengthens the wait by about 1%.
+    """As quick as steering can be while its noise lengthens the wait by about 2.5%.
 
     If wait ∝ risk^-a, a variance v in log risk costs a (a + 1) v / 2, and steering makes v = 1 / (2 memory).
     A threshold that rests on few premature closes deserves no long memory.

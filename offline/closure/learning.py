@@ -1,6 +1,7 @@
 """Learns the hazard of the next message. Every scale comes from the data's own quantiles."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def _ramps(known: Floats) -> Floats:
         values = known[~np.isnan(known[:, feature]), feature]
         levels = np.linspace(0.002, 0.998, _MORE_RAMPS.get(name, _USUAL_RAMPS) + 1)
         knots = np.unique(np.quantile(values, levels, method="lower").round(4)) if len(values) else []
-        for low, high in zip(knots, knots[1:], strict=False):
+        for low, high in pairwise(knots):
             ramps.append((feature, low, high, np.clip((values - low) / (high - low), 0, 1).mean().round(4)))
     return np.array(ramps, dtype=np.float64).reshape(-1, 4)
 

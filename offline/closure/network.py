@@ -105,9 +105,9 @@ def _untrained(sample: Sample, design: Design, random: np.random.Generator) -> N
     cells = len(design.offsets)
     came = np.bincount(sample.passed[sample.ended], minlength=cells + 1)[:cells]
     outlasted = len(sample.passed) - np.cumsum(np.bincount(sample.passed, minlength=cells))[:cells]
-    levels = np.log(
-        (design.shape @ came + 0.5) / (design.shape @ ((outlasted + 0.5) * np.exp(design.offsets)))
-    )
+    exposure = design.shape @ ((outlasted + 0.5) * np.exp(design.offsets))
+    # On a coarse clock a level may have no cell under it.
+    levels = np.log((design.shape @ came + 0.5) / np.where(exposure > 0, exposure, 0.5))
 
     def layer(inputs: int) -> Matrix:
         weights = random.normal(0, max(inputs, 1) ** -0.5, (inputs, _HIDDEN))

@@ -28,6 +28,8 @@ class Outcome:
     risk: float
     risk_low: float
     risk_high: float
+    risk_by_half: tuple[float, float]
+    """Among the conversations that began first, and among the rest."""
     mean_wait_seconds: float
     wait_quantiles: dict[float, float]
     idle_slot_hours: float
@@ -50,7 +52,10 @@ class Verdicts(NamedTuple):
 
     @property
     def risk(self) -> float:
-        return float(self.premature.sum() / self.weights.sum())
+        return self.risk_in(slice(None))
+
+    def risk_in(self, part: slice) -> float:
+        return float(self.premature[part].sum() / self.weights[part].sum())
 
 
 def verdicts_on(silences: Silences, rows: Ints, waits: Floats, trust: float = 1) -> Verdicts:
@@ -75,6 +80,7 @@ def summary_of(silences: Silences, policy: Policy, rows: Ints, waits: Floats) ->
     mean_wait, judged = float(np.average(waits, weights=likely.weights)), float(likely.weights.sum())
     quantiles = np.quantile(waits, QUANTILES, weights=likely.weights, method="inverted_cdf")
     talking = silences.conversations.rows[rows, TIME] - silences.conversations.first_times
+    half = len(rows) // 2
     return Outcome(
         rule=policy.rule.name,
         setting=setting_of(policy),
@@ -83,6 +89,7 @@ def summary_of(silences: Silences, policy: Policy, rows: Ints, waits: Floats) ->
         risk=likely.risk,
         risk_low=wilson_interval(hopeful.risk * judged, judged)[0],
         risk_high=wilson_interval(wary.risk * judged, judged)[1],
+        risk_by_half=(likely.risk_in(slice(max(half, 1))), likely.risk_in(slice(half, None))),
         mean_wait_seconds=mean_wait,
         wait_quantiles=dict(zip(QUANTILES, quantiles.tolist(), strict=True)),
         idle_slot_hours=mean_wait * len(rows) / HOUR,

@@ -1,5 +1,6 @@
 """How far a history can support an estimate of the premature rate."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from .wording import duration, percent
 
 _EVENTS_NEEDED = 10
 _NOTABLE_RISK = 0.002
+_STANDARD_ERRORS_OF_DRIFT = 2.5
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,12 @@ class Support:
 def support_for(outcome: Outcome, history: History, silences: Silences) -> Support:
     horizon = silences.follow_up.horizon_seconds
     smallest = min(_EVENTS_NEEDED / len(history), 1.0)
-    notes = [*_on_size(outcome, smallest), *_on_censoring(outcome, history, silences), *_on_the_data(history)]
+    notes = [
+        *_on_size(outcome, smallest),
+        *_on_drift(outcome),
+        *_on_censoring(outcome, history, silences),
+        *_on_the_data(history),
+    ]
     return Support(
         len(history), int(history.closed.sum()), horizon if horizon < np.inf else None, smallest, notes
     )
@@ -43,6 +50,16 @@ def _on_size(outcome: Outcome, smallest: float) -> Iterator[str]:
         f"{count:,} conversations fix this risk to within about {50 * (high - low):.1f} points, "
         + (f"and say little about risks below {smallest:.1%}." if smallest < 0.5 else "which is far too few.")
     )
+
+
+def _on_drift(outcome: Outcome) -> Iterator[str]:
+    earlier, later = outcome.risk_by_half
+    error = 2 * math.sqrt(outcome.risk * (1 - outcome.risk) / outcome.conversations)
+    if abs(later - earlier) > max(_STANDARD_ERRORS_OF_DRIFT * error, _NOTABLE_RISK):
+        yield (
+            f"The risk moves by more than chance: {earlier:.1%} in the earlier half, {later:.1%} in the "
+            "later. A fixed threshold will miss its target; an adaptive one, with a holdout, follows."
+        )
 
 
 def _on_censoring(outcome: Outcome, history: History, silences: Silences) -> Iterator[str]:
@@ -72,6 +89,6 @@ def _on_censoring(outcome: Outcome, history: History, silences: Silences) -> Ite
 
 def _on_the_data(history: History) -> Iterator[str]:
     if history.resolution_seconds >= 60:
-        yield f"Times are recorded to {duration(history.resolution_seconds)}, so waits are whole multiples of that."
+        yield f"Times are recorded to {duration(history.resolution_seconds)}, and waits are multiples of it."
     if (queues := len(set(zip(history.pools, history.queues, strict=True)))) > 1:
-        yield f"These figures mix {queues:,} queues. If their pace differs, take each alone with --pool and --queue."
+        yield f"This mixes {queues:,} queues. If their pace differs, take each alone with --pool and --queue."

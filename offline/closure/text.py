@@ -44,7 +44,7 @@ def describe_tuning(result: Tuning) -> str:
     return _paragraphs(
         _wrapped(result.verdict, expected, *present),
         f"Fitted on {result.fitted_on:,} conversations, and calibrated to {percent(result.risk)} "
-        f"on the last {result.judged_on:,}:",
+        f"on {result.judged_on:,}:",
         _outcome_table([("chosen: ", chosen), *others, ("present ", result.present)]),
         _wrapped(*settings, *_asides(chosen)),
         _notes(result.support.notes),
@@ -67,8 +67,8 @@ def _plain(value: Any) -> Any:
 
 
 def _outcome_table(outcomes: Iterable[tuple[str, Outcome | None]]) -> str:
-    quantiles = (f"{quantile:.0%} within" for quantile in QUANTILES)
-    header = ["Rule", "Premature", "95% interval", "Mean wait", *quantiles, "Slot-hours", "Of them idle"]
+    quantiles = (f"p{100 * quantile:.0f}" for quantile in QUANTILES)
+    header = ["Rule", "Premature", "95% interval", "Mean wait", *quantiles, "Slot-hours", "Idle"]
     rows = [
         [
             f"{prefix}{rule_name(it.rule)}, {it.setting}",

@@ -1,4 +1,4 @@
-"""Fits on earlier conversations, calibrates every rule on later ones, and picks the shortest wait."""
+"""Fits, calibrates every rule on later conversations kept from the fit, and picks the shortest wait."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ LEAST_RISK, MOST_RISK = 0.001, 0.5
 
 _MOST_CONVERSATIONS = 100_000
 _LEAST_CONVERSATIONS = 120
+_CALIBRATED_OVER = 2 / 3
 # In premature closes expected among the conversations that calibrate.
 _EVENTS_NEEDED, _EVENTS_WANTED, _EVENTS_FOR_A_TIMEOUT = 6, 50, 100
 # A rule replaces a timeout if it saves this much, and saves something in this share of resamples.
@@ -62,27 +63,26 @@ def tune(
     _check(history, risk)
     notes = [f"Only the newest {_MOST_CONVERSATIONS:,} were used."] * (len(history) > _MOST_CONVERSATIONS)
     history = newest(history, _MOST_CONVERSATIONS)
-    earlier, later = _split(history, risk)
+    obstacle = _obstacle(history, risk)
+    taught, held_out = (history, history) if obstacle else _split(history, risk)
     on_step("fitting")
-    model = _fitted(earlier, form or ("clockbhp" if history.closed.any() else "bhp"), notes)
-    silences = silences_of(later)
-    candidates = [candidate_for(silences, unlimited(model, name="timeout"), risk)]
-    if later is not history:
+    model = _fitted(taught, form or ("clockbhp" if history.closed.any() else "bhp"), notes)
+    candidates = [candidate_for(silences_of(held_out), unlimited(model, name="timeout"), risk)]
+    if obstacle is None:
         on_step("learning and calibrating")
-        candidates += _rivals(silences_of(earlier), silences, candidates[0], risk)
-    outcomes = [outcome_of(silences, it.policy) for it in candidates if it.reaches]
+        candidates += _rivals(silences_of(taught), candidates[0], risk)
+    outcomes = [outcome_of(it.silences, it.policy) for it in candidates if it.reaches]
     on_step("choosing")
-    best, verdict = _choose(candidates, risk, len(history))
+    best, verdict = (candidates[0], obstacle) if obstacle else _choose(candidates, risk)
     if best is candidates[0]:
         # A timeout is not fitted, so it may be calibrated on more conversations than were held out.
-        later = newest(history, max(len(later), round(_EVENTS_FOR_A_TIMEOUT / risk)))
-        silences = silences_of(later)
-        best = candidate_for(silences, best.policy, risk)
-    model = tuned_model(silences, best, candidates, risk, adaptive)
-    chosen, present = outcome_of(silences, Policy(model, rule_of(model))), None
+        held_out = newest(history, round(max(_CALIBRATED_OVER * len(history), _EVENTS_FOR_A_TIMEOUT / risk)))
+        best = candidate_for(silences_of(held_out), best.policy, risk)
+    model = tuned_model(best, candidates, risk, adaptive)
+    chosen, present = outcome_of(best.silences, Policy(model, rule_of(model))), None
     if present_timeout_seconds is not None:
-        present = outcome_of(silences, present_timeout(model, present_timeout_seconds))
-    support = support_for(chosen, later, silences)
+        present = outcome_of(best.silences, present_timeout(model, present_timeout_seconds))
+    support = support_for(chosen, held_out, best.silences)
     return Tuning(
         model=model,
         risk=risk,
@@ -93,8 +93,8 @@ def tune(
         frontiers=[it.sweep.frontier() for it in candidates],
         support=replace(support, notes=[*support.notes, *notes]),
         verdict=verdict,
-        fitted_on=len(earlier),
-        judged_on=len(later),
+        fitted_on=len(taught),
+        judged_on=len(held_out),
     )
 
 
@@ -107,17 +107,41 @@ def check_risk(risk: float) -> None:
 
 def _check(history: History, risk: float) -> None:
     check_risk(risk)
-    if not (history.conversations.last_times > history.conversations.first_times).any():
+    if not _share_with_gaps(history):
         raise EbbtideError(
-            f"there is nothing to tune on: none of the {len(history):,} conversations has messages at two times"
+            f"there is nothing to tune on: none of the {len(history):,} conversations has a gap in it"
         )
 
 
-def _split(history: History, risk: float) -> tuple[History, History]:
-    """A quarter is held out, or up to half of a small history. One that is too small is not split."""
+def _share_with_gaps(history: History) -> float:
+    return float(np.mean(history.conversations.last_times > history.conversations.first_times))
+
+
+def _obstacle(history: History, risk: float) -> str | None:
+    """Why rules cannot be compared, if that is so."""
     if len(history) < max(_LEAST_CONVERSATIONS, 2 * _EVENTS_NEEDED / risk):
-        return history, history
-    return history.split(1 - min(max(_EVENTS_WANTED / risk / len(history), 0.25), 0.5))
+        return (
+            f"{len(history):,} conversations are too few to show that any rule beats a timeout at "
+            f"{percent(risk)} risk, so the timeout is chosen."
+        )
+    if (share := _share_with_gaps(history)) <= risk:
+        return (
+            f"Only {share:.1%} of the conversations have a gap in them, so even closing at once keeps this "
+            "risk. The timeout is chosen, but check the conversation ids, or ask for a lower risk."
+        )
+    return None
+
+
+def _split(history: History, risk: float) -> tuple[History, History]:
+    """A quarter is held out, or up to half of a small history.
+
+    They are spread evenly over its later part. Were they simply the newest, the threshold would inherit
+    the mood of one short spell, and the fit would never meet the conversations most like tomorrow's.
+    """
+    count = len(history)
+    wanted = int(min(max(_EVENTS_WANTED / risk, count / 4), count / 2))
+    held_out = np.linspace((1 - _CALIBRATED_OVER) * count, count - 1, wanted).round().astype(np.int64)
+    return history.take(np.setdiff1d(np.arange(count), held_out)), history.take(held_out)
 
 
 def _fitted(history: History, form: Form, notes: list[str]) -> Model:
@@ -132,28 +156,23 @@ def _fitted(history: History, form: Form, notes: list[str]) -> Model:
     return Model(form="uhp", alpha=beta * replies / len(it.rows), beta=beta)
 
 
-def _rivals(earlier: Silences, later: Silences, timeout: Candidate, risk: float) -> list[Candidate]:
-    model, limit = timeout.policy.model, limit_for_nudges(timeout.sweep)
+def _rivals(taught: Silences, timeout: Candidate, risk: float) -> list[Candidate]:
+    model, later, limit = timeout.policy.model, timeout.silences, limit_for_nudges(timeout.sweep)
     nudges = (unlimited(model, name="nudges", nudges=count, idle_limit_seconds=limit) for count in (1, 2, 3))
     nudging = [candidate_for(later, policy, risk) for policy in nudges]
     rivals = [
         min(nudging, key=lambda it: (not it.reaches, it.sweep.frontier().wait_at(risk))),
         candidate_for(later, unlimited(model, name="zeta"), risk),
     ]
-    if can_learn(earlier):
-        learned = with_hazard(model, learn_hazard(earlier, model.packed()))
+    if can_learn(taught):
+        learned = with_hazard(model, learn_hazard(taught, model.packed()))
         rivals.append(candidate_for(later, unlimited(learned, name="learned"), risk))
     return rivals
 
 
-def _choose(candidates: list[Candidate], risk: float, count: int) -> tuple[Candidate, str]:
+def _choose(candidates: list[Candidate], risk: float) -> tuple[Candidate, str]:
     """The timeout is first. Another rule must beat it by more than chance would."""
     timeout, *rivals = candidates
-    if not rivals:
-        return timeout, (
-            f"{count:,} conversations are too few to show that any rule beats a timeout at {percent(risk)} "
-            "risk, so the timeout is chosen."
-        )
     compared = [(*wait_ratios(it.sweep, timeout.sweep, risk), it) for it in rivals if it.reaches]
     compared.sort(key=lambda it: it[0])
     for ratio, resampled, rival in compared:
@@ -169,6 +188,6 @@ def _choose(candidates: list[Candidate], risk: float, count: int) -> tuple[Candi
 def _comparison(rival: Candidate, ratio: float, resampled: Floats) -> str:
     low, high = np.quantile(resampled, [0.025, 0.975])
     return (
-        f"{rule_name(rival.policy.rule.name)} rule waits {ratio:.2f} times as long as a timeout of equal risk "
-        f"(95% interval {low:.2f} to {high:.2f})"
+        f"{rule_name(rival.policy.rule.name)} rule waits {ratio:.2f} times as long as a timeout "
+        f"of equal risk (95% interval {low:.2f} to {high:.2f})"
     )

@@ -1,0 +1,55 @@
+"""Chats that no Hawkes form describes: gaps are lognormal, and most end on a short goodbye."""
+
+from functools import cache
+
+import numpy as np
+
+from ebbtide.engine.events import Message
+from ebbtide.offline.closure import tune
+from ebbtide.offline.history import history_of
+from ebbtide.offline.log import log_of
+from tests.desk import START
+
+
+def chats(count, seed, *, pace=1.0, goodbyes=0.8, shortest=2, tick=0.001, prefix="c", **fields):
+    """Messages in time order. `pace` stretches every gap, and times are multiples of `tick`."""
+    random, messages = np.random.default_rng(seed), []
+    for index in range(count):
+        length = shortest - 1 + random.geometric(0.25)
+        times = 120.0 * index + np.cumsum(pace * random.lognormal(3.5, 0.9, length))
+        senders = ["agent" if turn % 2 else "customer" for turn in range(length)]
+        words = random.integers(5, 30, length).tolist()
+        if random.random() < goodbyes:
+            words[-1] = 2
+        for time, sender, said in zip(START + np.round(times / tick) * tick, senders, words, strict=True):
+            messages.append(Message(f"{prefix}{index}", round(float(time), 3), sender, words=said, **fields))
+    return sorted(messages, key=lambda message: message.timestamp)
+
+
+def history(messages):
+    return history_of(log_of(messages))
+
+
+@cache
+def tuning():
+    """At 10% risk, beside a timeout of ten minutes."""
+    return tune(history(chats(2000, seed=1)), 0.1, 600)
+
+
+def tuned():
+    return tuning().model
+
+
+def first_signals(records):
+    """Of each conversation, from records in the order sent."""
+    firsts = {}
+    for record in records:
+        if record.get("kind") in ("close", "reply_owed", "expired"):
+            firsts.setdefault(record["conversation_id"], record)
+    return firsts
+
+
+def premature(records):
+    """Per conversation, in the order of first signals: whether that signal was revoked."""
+    revoked = {record.get("revokes") for record in records}
+    return np.array([signal["id"] in revoked for signal in first_signals(records).values()])
