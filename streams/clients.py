@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 from ..models.errors import EbbtideError
+from .header_names import forgive_header_names
 from .metadata import describe_topics
 from .settings import Settings
 
@@ -37,6 +38,7 @@ def _contains_abort_marker(_: PartitionRecords, batch: Iterator[Any]) -> bool:
 
 
 PartitionRecords._contains_abort_marker = _contains_abort_marker
+forgive_header_names()
 
 
 def admin(settings: Settings) -> AbstractAsyncContextManager[AIOKafkaAdminClient]:

@@ -10,6 +10,7 @@ from unittest import mock
 import confluent_kafka
 import pytest
 from aiokafka.consumer.fetcher import PartitionRecords
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
 from ebbtide.streams import clients, install
 from ebbtide.streams.conveyor import Conveyor
@@ -118,3 +119,36 @@ def test_aiokafka_asks_our_method_about_each_marker_and_an_emptied_one_aborts_no
 
     assert wait_for(lambda: asyncio.run(run()), "the abort to be written") == [b"kept"]
     assert ours.called
+
+
+class NotUtf8(str):
+    def encode(self, *_):
+        return b"\xff"
+
+
+@pytest.mark.parametrize("codec", [None, "gzip"])
+def test_a_header_name_that_is_not_utf8_loses_and_repeats_nothing(codec, settings, topics, monkeypatch):
+    """The fetcher's `MemoryRecords`, `_unpack_records` and `_records`, and the Python batch's `_buffer`."""
+    for module in ("producer", "message_accumulator"):
+        monkeypatch.setattr(
+            f"aiokafka.producer.{module}.DefaultRecordBatchBuilder", _DefaultRecordBatchBuilderPy
+        )
+    name = settings.topic("odd")
+    topics.create("odd", 1)
+    values = [b"\xfe%d" % number * 100 for number in range(15)]
+
+    async def run():
+        async with clients.producer(settings, compression_type=codec, transactional_id=name) as producer:
+            for turn in range(5):
+                await producer.begin_transaction()
+                for number in range(3 * turn, 3 * turn + 3):
+                    header = NotUtf8("x") if number in (7, 10, 12) else "x"
+                    await producer.send(name, values[number], headers=[(header, b"")])
+                await producer.flush()
+                await (producer.abort_transaction if turn % 2 else producer.commit_transaction)()
+        await asyncio.to_thread(wait_for, lambda: len(topics.raw("odd")) == 9, "the last commit")
+        return [record async for record in clients.read_to_end(settings, name)]
+
+    records = asyncio.run(run())
+    assert [record.value for record in records] == values[:3] + values[6:9] + values[12:]
+    assert [record.headers[0][0] for record in records] == list("xxxx\ufffdx\ufffdxx")

@@ -19,7 +19,9 @@ from ebbtide.engine.decoding import validate
 from ebbtide.engine.times import parse_time
 from ebbtide.offline.log import log_of
 from ebbtide.offline.replay import replay
+from ebbtide.streams import install
 from ebbtide.streams.local_kafka import run_java
+from tests.streams.hosting import collect, host_app, running
 from tests.support import changed, write_config
 
 CODECS = ("none", "gzip", "snappy", "lz4", "zstd")
@@ -157,3 +159,22 @@ def test_a_refused_record_counts_once_the_mapping_is_mended(settings, topics, st
     start_worker(mended)
     assert [(it["conversation_id"], it["kind"]) for it in topics.collect("closures", 1)] == [("1", "close")]
     assert len(topics.read("dead-letters")) == 1
+
+
+def test_huge_records_and_binary_headers_stop_nothing(settings, topics, tmp_path):
+    topics.create("messages", 1, {"max.message.bytes": "20000000"})
+    producer = confluent_kafka.Producer(topics.config | {"message.max.bytes": 20_000_000})
+    for number, size in enumerate([2_000_000, 9_000_000, 1]):
+        record = {"conversation_id": number, "timestamp": START, "sender": "agent", "text": "x" * size}
+        producer.produce(settings.topic("messages"), json.dumps(record), headers={"a": None, "b": b"\xff"})
+    assert producer.flush() == 0
+
+    async def run():
+        app = host_app(settings, tmp_path)
+        install(app, changed(settings, partitions=1))
+        async with running(app):
+            return await collect(topics, "closures", 1)
+
+    assert [it["conversation_id"] for it in asyncio.run(run())] == ["2"]
+    letters = [(it["cause"].partition(":")[0], it["truncated"]) for it in topics.read("dead-letters")]
+    assert letters == [("record size", False), ("record size", True)]
