@@ -13,7 +13,7 @@ from ..models.conversations import Conversations
 from ..models.errors import EbbtideError
 from ..models.jit import Floats, Ints
 from ..models.layout import SENDER, SENTIMENT, TIME, WORDS
-from .concurrency import ACTIONS, NOBODY, Timeline, paths_of, stints_of
+from .concurrency import ACTIONS, CLOSED, NOBODY, Timeline, paths_of, stints_of
 from .log import Log, holds, times_of
 from .numbering import Codes, Numbering, last_queues, numbered
 from .resolution import resolution_of, spread_ties
@@ -34,6 +34,8 @@ class History:
     """The last queue named, or None. Like `ids` and `pools`, an array of Python strings."""
     closed: NDArray[np.bool_]
     """Whether the platform cut the conversation off; if not, it was watched until `end`."""
+    first_closes: Floats
+    """The first close after its first message, though a later message may have undone it; or infinity."""
     needs_reply: NDArray[np.bool_]
     """Per row: true for a customer's message, unless it says `needs_reply: false`."""
     resolution_seconds: float
@@ -57,6 +59,7 @@ class History:
             pools=self.pools[indices],
             queues=self.queues[indices],
             closed=self.closed[indices],
+            first_closes=self.first_closes[indices],
             needs_reply=self.needs_reply[rows],
         )
 
@@ -106,6 +109,7 @@ def history_of(log: Log, *, release_seconds: float | None = None) -> History:
         pools=numbers.pools[chosen],
         queues=last_queues(log, numbers)[chosen],
         closed=closed,
+        first_closes=_first_closes(assignments, actions, times[starts[:-1]]),
         needs_reply=~by_agent & log.messages["needs_reply"].fill_null(True).to_numpy()[order],
         resolution_seconds=resolution_of(times),
         end=end,
@@ -147,6 +151,16 @@ def _assignments(
     times = times_of(table)
     order = np.lexsort((actions, times, numbers))
     return Timeline(_starts(numbers, count), times[order], agents[order]), actions[order]
+
+
+def _first_closes(assignments: Timeline, actions: NDArray[np.int8], begins: Floats) -> Floats:
+    """Of the first `len(begins)` conversations."""
+    owners = np.repeat(np.arange(len(begins)), np.diff(assignments.starts[: len(begins) + 1]))
+    times = assignments.times[: len(owners)]
+    closing = (actions[: len(owners)] == CLOSED) & (times >= begins[owners])
+    firsts = np.full(len(begins), np.inf)
+    np.minimum.at(firsts, owners[closing], times[closing])
+    return firsts
 
 
 def _usual_silence(times: Floats, starts: Ints) -> float:

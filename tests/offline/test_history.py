@@ -30,6 +30,7 @@ def test_load_follows_assignments_transfers_snoozes_and_closes():
     assert path_of(history, "c") == [(0, 1), (1, 2), (2, 3), (3, 2), (4, 3), (5, 2), (6, 1), (7, 2)]
     assert history.ids.tolist() == ["c", "later"]
     assert history.closed.tolist() == [True, False]
+    assert history.take(np.array([1, 0])).first_closes.tolist() == [np.inf, seconds(8)]
     assert history.conversations.observed_until.tolist() == [seconds(8), seconds(9)]
 
 
@@ -43,6 +44,7 @@ def test_a_message_undoes_a_close_and_a_survey_does_not():
     events = [customer(0), action("closed", 1), customer(2), customer(0, "x"), action("closed", 1, "x")]
     history = history_of(log_of([*events, says("system", 3, "x")]))
     assert history.closed.tolist() == [False, True]
+    assert history.first_closes.tolist() == [seconds(1)] * 2
     assert history.conversations.lengths.tolist() == [2, 1]
     with pytest.raises(EbbtideError, match="no customer or agent messages"):
         history_of(log_of([says("bot", 0)]))
