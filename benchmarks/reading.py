@@ -64,7 +64,9 @@ def main() -> None:
         for suffix in PEERS:
             paths = [Path(name, f"{kind}.{suffix}") for kind in ("messages", "assignments")]
             (seconds, gigabytes), bare = alone(ours, *paths), alone(peer, *paths)
-            print(f"{suffix:8} {seconds:6.1f} {gigabytes:8.2f} {bare:19.1f} {seconds / bare:6.1f}", flush=True)
+            print(
+                f"{suffix:8} {seconds:6.1f} {gigabytes:8.2f} {bare:19.1f} {seconds / bare:6.1f}", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ _LINES_ABOVE_THE_HEADER = 100
 _CHUNK_ROWS = 32_768
 _NONE = np.zeros(0, dtype=np.int64)
 # What database shells print around a result: a rule under the header, and a count of the rows.
-_DECORATION = re.compile(r"[-+|,;\s]*---[-+|,;\s]*|\(\d+ rows?(?: affected)?\)\s*|\d+ rows? selected\.\s*")
+_DECORATION = re.compile(r"(\+?---[-+|,; \t]*|\(\d+ rows?( affected)?\)|\d+ rows? selected\.|```)\s*")
 
 
 class _Header(NamedTuple):
@@ -151,7 +151,7 @@ def _rows(blocks: Iterable[bytes], line: int, header: _Header) -> Iterator[_Row]
             return
         except csv.Error:
             cells, cause = _without_quoting(lines.keep_only_the_first(), header.separator)
-        if cells and cells[0][:1] in "-+(0123456789" and _DECORATION.fullmatch(lines.taken[0]):
+        if _DECORATION.fullmatch(lines.taken[0]):
             cells = []
         if len(cells) != width:
             cause = cause or _misfit(cells, header.names)

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ...engine.decoding import MAX_NESTING, MAX_RECORD_BYTES, parse_record
 from ...engine.mapping import lookup
+from ...engine.outputs import to_json
 from ...models.errors import EbbtideError
 from ...models.jit import Ints
 from .chunks import Cells, cells_of, locate
@@ -40,7 +41,7 @@ def chunks_of_array(blocks: Iterable[bytes]) -> Iterator["JsonChunk"]:
         if isinstance(items := orjson.loads(b"".join(blocks)), dict):
             items = _records_in(items)
         for start in range(0, len(items), _CHUNK_ROWS):
-            texts = list(map(orjson.dumps, items[start : start + _CHUNK_ROWS]))
+            texts = list(map(to_json, items[start : start + _CHUNK_ROWS]))
             yield JsonChunk(texts, start + 1 + np.arange(len(texts)))
     except (orjson.JSONDecodeError, orjson.JSONEncodeError) as error:
         raise EbbtideError(f"is neither JSON Lines nor valid JSON: {error}") from None
@@ -123,7 +124,7 @@ def _by_type(values: list[Any]) -> list[Cells]:
 def _array(values: list[Any], kind: type) -> pa.Array:
     if kind not in _ARROW_TYPES:
         # Lists and objects travel as their JSON, in a type that no field takes for text.
-        return pa.array([value if value is None else {"json": orjson.dumps(value)} for value in values])
+        return pa.array([value if value is None else {"json": to_json(value)} for value in values])
     try:
         return pa.array(values, _ARROW_TYPES[kind])
     except OverflowError:

@@ -92,7 +92,7 @@ def judge(table: pa.Table, twins: Twins) -> Verdict:
             copies = _out_of_place(table, twins)
         if not copies.all():
             expected, allowed = _by_chance(table, twins, resolution)
-            if (excess := np.count_nonzero(~copies) > allowed) and expected < 1:
+            if (excess := _ticks_with(table, twins.where(~copies)) > allowed) and expected < 1:
                 copies[:] = True
             return Verdict(twins.where(copies), twins.where(~copies), bool(excess and not copies.all()))
     return Verdict(twins, twins.where(~copies))
@@ -137,6 +137,11 @@ def direction(gaps: Floats) -> int:
     if max(forward, backward) < _NEARLY_ALL * (forward + backward):
         return 0
     return 1 if forward >= backward else -1
+
+
+def _ticks_with(table: pa.Table, twins: Twins) -> int:
+    """A paste of many lines is one coincidence, so a conversation's twins at one time count once."""
+    return len(np.unique(conversations_of(table)[twins.rows] + 1j * times_of(table)[twins.rows]))
 
 
 def _by_chance(table: pa.Table, twins: Twins, resolution: float) -> tuple[float, float]:

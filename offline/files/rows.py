@@ -50,11 +50,12 @@ class RowReader:
         for source, rows in claims(self._kind, self._sources, chunk):
             self.unclaimed -= int(rows.sum())
             self._note_mapping(source, chunk)
-            columns = {
-                name: self._column(name, cells_for(name, source, chunk, rows), chunk, causes)
-                for name in field_names(self._kind)
-            }
-            self._check(columns, rows, chunk, causes)
+            columns = {}
+            for name in field_names(self._kind):
+                columns[name] = self._column(name, cells_for(name, source, chunk, rows), chunk, causes)
+                if name in REQUIRED[self._kind]:
+                    _blame(causes, rows & mask(columns[name].is_null()), _missing(name, chunk))
+            self._check(columns, rows, causes)
             rows[list(causes)] = False
             tables.append(self._table(columns, rows, chunk))
         return tables, causes
@@ -96,15 +97,11 @@ class RowReader:
             self.blanks[name] += int(blank.sum())
         return cells.where(~blank)
 
-    def _check(self, columns: dict[str, pa.Array], rows: Flags, chunk: Chunk, causes: dict[int, str]) -> None:
+    def _check(self, columns: dict[str, pa.Array], rows: Flags, causes: dict[int, str]) -> None:
         """The rules that a cell cannot break by itself."""
-        faults = {_missing(name, chunk): columns[name].is_null() for name in REQUIRED[self._kind]}
         if self._kind == "assignments":
             nameless = pc.and_(pc.equal(columns["action"], "assigned"), columns["agent_id"].is_null())
-            faults["agent_id: required when the action is 'assigned'"] = nameless
-        for cause, flags in faults.items():
-            for row in np.flatnonzero(rows & mask(flags)).tolist():
-                causes.setdefault(row, cause)
+            _blame(causes, rows & mask(nameless), "agent_id: required when the action is 'assigned'")
         for row in np.flatnonzero(mask(pc.greater(columns["timestamp"], self._latest))).tolist():
             causes.setdefault(row, f"timestamp: {iso(columns['timestamp'][row].as_py())} is in the future")
 
@@ -115,6 +112,11 @@ class RowReader:
         schema, whole = SCHEMAS[self._kind], rows.all()
         arrays = [(columns[f.name] if whole else columns[f.name].filter(rows)).cast(f.type) for f in schema]
         return pa.table(arrays, schema=schema).append_column(LINE, pa.array(chunk.lines[rows], pa.uint32()))
+
+
+def _blame(causes: dict[int, str], rows: Flags, cause: str) -> None:
+    for row in np.flatnonzero(rows).tolist():
+        causes.setdefault(row, cause)
 
 
 def _as_integers(cells: Cells) -> Cells:

@@ -199,6 +199,7 @@ def test_a_spreadsheets_day_numbers_must_be_named(read):
         ("c9,2999-01-01T00:00Z,agent,1,a", "in the future"),
         ("c9,1.72624E+12,agent,1,a", "a spreadsheet has rounded"),
         ("1.23457E+15,2024-09-13T15:00Z,agent,1,a", "a spreadsheet has rounded"),
+        ("Total,,,1e9,", "timestamp: missing"),
         (",2024-09-13T15:00Z,agent,1,a", "conversation_id: missing"),
         ("NULL,2024-09-13T15:00Z,agent,1,a", "conversation_id: missing"),
         ("c9,2024-09-13T15:00Z,visitor,1,a", "--label"),
@@ -262,6 +263,18 @@ def test_alike_messages_on_a_coarse_clock_are_kept_unless_an_id_says_otherwise(r
     assert len(read(PLAIN + PLAIN, repeats="keep").messages) == 2 * len(CLEAN)
     with_ids = [[*row, number % 24] for number, row in enumerate(rows() + rows()[:5])]
     assert len(read(as_csv(with_ids, [*HEADER, "id"])).messages) == len(CLEAN)
+
+
+def test_a_paste_of_many_lines_is_real_and_scattered_copies_are_not(read):
+    paste = [*rows()[:3], *[rows()[2]] * 20, ["c2", rows()[2][1], "agent", 99, "Zoë"], *rows()[3:]]
+    assert len(read(as_csv(paste)).messages) == len(paste)
+    scattered = [row for number, row in enumerate(rows()) for _ in range(1 + number % 2)]
+    assert list(events_of(read(as_csv(scattered)))) == CLEAN
+
+
+def test_real_bursts_are_kept_where_no_word_count_tells_them_apart(read, real_data):
+    lines = gzip.decompress((real_data / "ubuntu_irc.csv.gz").read_bytes()).decode().split("\n")[:3001]
+    assert len(read("\n".join(line.rsplit(",", 2)[0] for line in lines)).messages) == 3000
 
 
 def test_ties_keep_their_order_in_a_file_that_runs_backwards(read):
