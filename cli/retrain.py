@@ -91,7 +91,7 @@ def _retrain(
 ) -> None:
     pool, queue = selection.pool or DEFAULT_POOL, selection.queue
     if not holds(log.messages["sender"], "customer", "agent").any():
-        raise NoChallenger("the archive holds no customer or agent messages")
+        raise NoChallenger("the archive holds no customer or agent messages in the time range")
 
     def policies() -> Policies:
         return Policies(workers, pool, in_force(run_async(read_publications(settings)), pool))

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from ..engine.events import Event, ModelUpdate
@@ -28,6 +29,7 @@ from .sorting import sort_records
 ReadFrom = Literal["both", "journal", "inputs"]
 
 _PATIENCE_SECONDS = 60.0
+_RETRY_SECONDS = 0.25
 
 
 @dataclass
@@ -153,8 +155,7 @@ class Copier:
         if len(inputs) in (0, len(origins)):
             return {}
         async with admin(self._settings) as client:
-            group = self._settings.topic("intake")
-            committed = await client.list_consumer_group_offsets(group, partitions=list(inputs))
+            committed = await _committed(client, self._settings.topic("intake"), list(inputs))
         return {
             inputs[place]: offset
             for place, (offset, topic_id) in committed.items()
@@ -215,6 +216,17 @@ class Copier:
 
 def _place(origin: Origin) -> TopicPartition:
     return TopicPartition(origin.topic, origin.partition)
+
+
+async def _committed(client: AIOKafkaAdminClient, group: str, places: list[TopicPartition]) -> Any:
+    """A new or restarting broker has no coordinator for a moment. The caller limits the wait."""
+    while True:
+        try:
+            return await client.list_consumer_group_offsets(group, partitions=places)
+        except KafkaError as error:
+            if not error.retriable:
+                raise
+        await asyncio.sleep(_RETRY_SECONDS)
 
 
 async def _records(

@@ -6,6 +6,8 @@ import time
 
 import pyarrow.dataset
 import pytest
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import GroupCoordinatorNotAvailableError
 from confluent_kafka import TopicPartition
 
 from ebbtide.cli import copying, retrain
@@ -118,6 +120,21 @@ def test_a_run_that_dies_between_commits_is_finished_by_the_next(ebbtide, topics
     ebbtide("archive", "--out", tmp_path)
     assert conversations_in(tmp_path) == list(range(40))
     assert not read_log(tmp_path).notes
+
+
+def test_a_broker_that_has_no_coordinator_yet_is_waited_for(ebbtide, topics, tmp_path, monkeypatch):
+    topics.create("journal")
+    topics.send("messages", [message(0)])
+    find, refusals = AIOKafkaAdminClient.find_coordinator, [GroupCoordinatorNotAvailableError()] * 2
+
+    async def reluctant(*arguments):
+        if refusals:
+            raise refusals.pop()
+        return await find(*arguments)
+
+    monkeypatch.setattr(AIOKafkaAdminClient, "find_coordinator", reluctant)
+    assert "1 messages" in ebbtide("archive", "--out", tmp_path)
+    assert not refusals
 
 
 def test_records_that_retention_took_are_reported(ebbtide, settings, topics, tmp_path):
