@@ -15,7 +15,7 @@ from ebbtide.models import BUILT_IN
 from ebbtide.offline.centre import Grid, Staffing, parse_closing, run_grid, simulated_workload
 from ebbtide.offline.centre.setup import agents_needed, fitted, set_up
 from ebbtide.offline.centre.simulation import simulate
-from ebbtide.offline.centre.tables import as_text
+from ebbtide.offline.centre.tables import aligned, as_text
 from ebbtide.offline.files import read_log
 from ebbtide.offline.history import history_of
 from ebbtide.streams.routing import RoutingClient
@@ -88,7 +88,7 @@ def speed():
 
 
 def policies():
-    staffings = [Staffing(135, 5), Staffing(135, 10), Staffing(115, 5), Staffing(65, 10)]
+    staffings = [Staffing(135, 5), Staffing(115, 5), Staffing(65, 10)]
     print(as_text(run_grid(papers_centre(), Grid(staffings, [TIMEOUT], [MODEL]))))
 
 
@@ -100,25 +100,43 @@ def forms():
     print(as_text(run_grid(papers_centre(), grid)))
 
 
-def real():
-    """As `ebbtide what-if FILE` does it."""
-    for path in sorted((SHARED / "data").glob("*.csv.gz")):
+def public_logs():
+    """Each set's name, centre and model, as `ebbtide what-if FILE` makes them."""
+    paths = sorted((SHARED / "data").glob("*.csv.gz"))
+    if not paths:
+        print("The public sets are not beside the checkout; see docs/data.md.")
+    for path in paths:
         training, held_out = history_of(read_log(path)).split(0.75)
-        (model, _), setup = fitted(training, "bhp"), set_up(held_out)
-        staffing = Staffing(
-            agents_needed(setup.workload, setup.capacity, setup.closing, model), setup.capacity
-        )
-        rows = run_grid(setup.workload, Grid([staffing], [setup.closing], [model]))
-        print(path.name, *setup.notes, as_text(rows), "", sep="\n")
+        yield path.name, set_up(held_out), fitted(training, "bhp")[0]
+
+
+def just_enough(setup, closing, model):
+    return Staffing(agents_needed(setup.workload, setup.capacity, closing, model), setup.capacity)
+
+
+def real():
+    for name, setup, model in public_logs():
+        grid = Grid([just_enough(setup, setup.closing, model)], [setup.closing], [model])
+        print(name, *setup.notes, as_text(run_grid(setup.workload, grid)), "", sep="\n")
+
+
+def compare_rules(workload, staffing, model, rules):
+    grid = Grid([staffing], list(map(parse_closing, rules)), [model], policies=[], baseline=Policy.LL_HP)
+    lines = [("closure", "outer s", "P(outer)", "premature")]
+    for row in run_grid(workload, grid):
+        wait, waited, premature = (row.measures[n].value for n in ("outer_wait", "p_outer_wait", "premature"))
+        lines.append((str(row.case.closing), f"{wait:.1f}", f"{waited:.1%}", f"{premature:.1%}"))
+    print(f"S = {staffing.agents}, κ = {staffing.capacity}", aligned(lines), "", sep="\n")
 
 
 def closure():
-    """A rule wins if it has both less outer wait and fewer premature closes than a fixed threshold."""
-    rules = ["zeta:0.9", "zeta:0.87", "zeta:0.85", "zeta:0.82", "pressure:0.9:0.7", "pressure:0.95:0.7"]
-    grid = Grid(
-        [Staffing(115, 5)], list(map(parse_closing, rules)), [MODEL], policies=[], baseline=Policy.LL_HP
-    )
-    print(as_text(run_grid(papers_centre(), grid)))
+    """A rule wins if it has both less outer wait and fewer premature closes than a fixed one."""
+    rules = ["zeta:0.9", "zeta:0.87", "zeta:0.85", "zeta:0.82", "pressure:0.9:0.7"]
+    compare_rules(papers_centre(), Staffing(115, 5), MODEL, [str(TIMEOUT), *rules])
+    for name, setup, model in public_logs():
+        print(name)
+        staffing = just_enough(setup, parse_closing(rules[0]), model)
+        compare_rules(setup.workload, staffing, model, [str(setup.closing), *rules])
 
 
 def coverage(repeats=100):

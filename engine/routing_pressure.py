@@ -35,7 +35,7 @@ def _idle(score: Score, now: float) -> Iterator[Closable]:
     age = max(now - score.at, 0.0)
     left = {(term.model, term.direction): math.exp(-term.decay_per_second * age) for term in score.terms}
     for held in score.conversations:
-        if held.mass is not None and held.closes_at is not None and not held.reply_owed:
+        if held.mass is not None and held.closes_at is not None and not (held.reply_owed or held.withheld):
             shares = (left.get((held.model, direction), 1.0) for direction in DIRECTIONS)
             mass = sum(mass * share for mass, share in zip(held.mass, shares, strict=True))
             yield Closable(held.conversation_id, score.agent_id, math.exp(-mass))

@@ -36,6 +36,8 @@ class Held(_Record):
     conversation_id: Id
     model: str | None = None
     reply_owed: bool = False
+    withheld: bool = False
+    """It is in the holdout, or the rule is in shadow mode, so it must be left open."""
     mass: tuple[_Amount, _Amount, _Amount, _Amount] | None = None
     closes_at: str | float | None = None
 

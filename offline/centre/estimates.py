@@ -16,7 +16,6 @@ from ...models.jit import Floats
 from .simulation import Outcome
 
 BATCHES = 20
-_OVERLOADED = 0.9
 _SHARES = ("p_outer_wait", "premature")
 
 
@@ -92,16 +91,17 @@ def is_clear(change: Estimate) -> bool:
     return abs(change.value) >= 0.0005 and (change.high < 0 or change.low > 0)
 
 
-def is_overloaded(p_outer_wait: float) -> bool:
-    """The outer queue hardly empties, so its waits are one long episode with no steady mean."""
-    return p_outer_wait > _OVERLOADED
-
-
 def _carriers(name: str, totals: Totals) -> float:
-    """The effective number of batches behind a measure (Kish's): all of them if they contribute alike."""
-    if "outer" in name and is_overloaded(totals.waited[0] / totals.conversations[0]):
-        return 1.0
-    total = totals.outer_wait if "outer" in name else totals.inner_wait if "inner" in name else totals.closes
+    """The effective number of batches behind a measure: all of them if they contribute alike."""
+    if "outer" not in name:
+        return _effective_count(totals.inner_wait if "inner" in name else totals.closes)
+    # Until the outer queue empties, its waits are one episode, however many batches that spans.
+    seated_at_once = totals.conversations - totals.waited
+    return min(_effective_count(totals.outer_wait), int(np.sum(seated_at_once[1:] < seated_at_once[0])))
+
+
+def _effective_count(total: Floats) -> float:
+    """Kish's."""
     batches = total[0] - total[1:]
     return float(batches.sum() ** 2 / (batches**2).sum()) if batches.any() else len(batches)
 

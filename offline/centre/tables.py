@@ -5,10 +5,11 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from .estimates import MEASURES, Estimate, is_clear, is_overloaded
+from .estimates import MEASURES, Estimate, is_clear
 from .experiment import Case, Row, by_conditions
 
 _HEADER = ("policy", "inner s", "sd", "change", "outer s", "sd", "change", "P(outer)", "premature")
+_OVERLOADED = 0.9
 
 
 def variant(case: Case) -> str:
@@ -66,7 +67,7 @@ def _change(change: Estimate | None) -> str:
 
 
 def _warnings(baseline: Row) -> list[str]:
-    if is_overloaded(baseline.measures["p_outer_wait"].value):
+    if baseline.measures["p_outer_wait"].value > _OVERLOADED:
         return ["Overloaded: the outer queue hardly empties, so its waits keep growing. Add --agents."]
     if baseline.measures["inner_wait"].value == 0:
         return ["Under the baseline no message waits: try fewer --agents, or a higher --rate."]

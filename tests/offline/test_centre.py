@@ -145,7 +145,8 @@ def outcome_with(outer):
 def test_intervals_cover_a_known_mean_and_a_known_change():
     random, covered = np.random.default_rng(5), np.zeros(2)
     for _ in range(400):
-        waits = np.repeat(random.exponential(10, 200), 5)  # correlated in runs of five
+        episodes = random.exponential(12.5, 200) * (random.random(200) < 0.8)
+        waits = np.repeat(episodes, 5)  # correlated in runs of five
         baseline, other = outcome_with(waits), outcome_with(waits * random.uniform(0.6, 1.2, len(waits)))
         mean, relative = measure("outer_wait", baseline), change("outer_wait", other, baseline)
         covered += mean.low < 10 < mean.high, relative.low < -0.1 < relative.high

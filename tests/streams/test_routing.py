@@ -1,7 +1,10 @@
 """The routing client, fed by hand."""
 
+import json
 import math
 import random
+import shutil
+import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +21,7 @@ from ebbtide.offline.log import log_of
 from ebbtide.offline.replay import replay
 from ebbtide.streams.routing import RoutingClient, RoutingOptions
 from tests.routing_records import NOW, score, status
+from tests.support import ROOT
 
 
 class Desk:
@@ -262,7 +266,8 @@ def idle(name, p_done, **fields):
 def test_a_longer_queue_closes_more_but_never_an_owed_reply_or_on_stale_scores():
     listed = [idle("a", 0.72), idle("b", 0.85), idle("c", 0.78), idle("d", 0.6)]
     listed += [idle("owed", 0.99, reply_owed=True), idle("unspoken", 1, closes_at=None)]
-    desk = Desk(score("A", 6, conversations=listed), *(score(n) for n in range(19)))
+    listed += [idle("holdout", 0.99, withheld=True)]
+    desk = Desk(score("A", 7, conversations=listed), *(score(n) for n in range(19)))
     desk.hear(score("gone", 1, conversations=[idle("frees-no-seat", 0.99)], status="offline"))
 
     def closable(waiting):
@@ -277,7 +282,9 @@ def test_a_longer_queue_closes_more_but_never_an_owed_reply_or_on_stale_scores()
     assert closable(9) == ""
 
 
-def test_the_engines_own_scores_rank_agents_as_the_model_does():
+@pytest.fixture(scope="module")
+def busy_pool():
+    """The engine's scores of eight agents with two chats each, and their expected messages by the model."""
     settings, events, expected = EngineSettings(rule={"idle_limit_seconds": 1e6}), [], {}
     chats = simulate_conversations(settings.model, 16, seed=4, concurrency=2)
     for index in range(len(chats)):
@@ -293,8 +300,29 @@ def test_the_engines_own_scores_rank_agents_as_the_model_does():
         ]
         masses = masses_at(settings.model.packed(), rows, NO_TAIL, chats.path_of(index), NOW)
         expected[agent] = expected.get(agent, 0) + expected_messages(settings.model, masses, 300, 2).sum()
-    desk = Desk()
-    for topic, _, record in replay(log_of(events), settings):
-        if topic == "scores" and record["at"] <= iso(NOW):
-            desk.hear(record)
+    outputs = replay(log_of(events), settings)
+    return [
+        record for topic, _, record in outputs if topic == "scores" and record["at"] <= iso(NOW)
+    ], expected
+
+
+def test_the_engines_own_scores_rank_agents_as_the_model_does(busy_pool):
+    scores, expected = busy_pool
+    desk = Desk(*scores)
     assert [desk.agent(n) for n in range(8)] == sorted(expected, key=expected.get)
+
+
+@pytest.mark.skipif(not shutil.which("node"), reason="the manual's example is in JavaScript")
+def test_the_manuals_formula_gives_the_models_numbers_in_another_language(busy_pool):
+    scores, expected = busy_pool
+    manual = (ROOT / "docs" / "routing.md").read_text(encoding="utf-8")
+    script = manual.split("```js\n")[1].split("```")[0]
+    script += f"""
+        JSON.parse(require("fs").readFileSync(0)).reverse().forEach(take);
+        const values = [...latest.values()].map((s) => [s.agent_id, expected(s, {NOW})]);
+        console.log(JSON.stringify([Object.fromEntries(values), pick("default", null, {NOW})]));"""
+    done = subprocess.run(["node", "-e", script], input=json.dumps(scores), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    values, picked = json.loads(done.stdout)
+    assert values == pytest.approx(expected, rel=1e-4)  # JavaScript's dates stop at the millisecond
+    assert picked == Desk(*scores).agent("new")

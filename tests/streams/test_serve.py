@@ -10,6 +10,7 @@ import urllib.request
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import confluent_kafka
 import pytest
@@ -64,38 +65,76 @@ def test_serve_reads_the_whole_backlog_first_and_falls_back_without_a_worker(set
         wait_for(lambda: not route("c1")["stale"], "a status topic made later to be read")
 
 
-def test_serve_routes_on_a_workers_scores(settings, topics, start_worker):
-    def presence(agent, state):
-        return {"agent_id": agent, "timestamp": time.time(), "status": state, "capacity": 4}
+def presence(pool, agent, state="online", **fields):
+    return {"pool": pool, "agent_id": agent, "timestamp": time.time(), "status": state, **fields}
 
+
+def assigned(pool, ago=1, **counts):
+    event = {"pool": pool, "timestamp": time.time() - ago, "action": "assigned"}
+    chats = [(agent, f"{agent}{n}") for agent, count in counts.items() for n in range(count)]
+    return [event | {"agent_id": agent, "conversation_id": chat} for agent, chat in chats]
+
+
+def at_once(route, count, **fields):
+    with ThreadPoolExecutor(count) as threads:
+        return list(threads.map(partial(route, **fields), range(count)))
+
+
+def send_small_centres(topics):
+    """Each is a pool. In the last two, the agents are known from assignments alone."""
+    agents = [presence("default", agent, capacity=4) for agent in "ABC"]
+    agents += [presence("uneven", "A", capacity=2), presence("uneven", "B", capacity=6)]
+    agents += [presence("left", "A"), presence("left", "A", "offline"), presence("left", "B", capacity=1)]
+    agents += [presence("empty", agent) for agent in "ABC"]
+    held = assigned("uneven", A=2, B=3) + assigned("empty", B=2, C=1) + assigned("unannounced", A=9, B=7)
+    held += assigned("tied", 3000, A=1) + assigned("tied", 2000, B=1)
+    spoken = {"pool": "tied", "sender": "customer"}
+    ages = {"A0": 1, "B0": 1900}
+    messages = [spoken | {"conversation_id": chat, "timestamp": time.time() - ages[chat]} for chat in ages]
+    topics.send("presence", agents)
+    topics.send("assignments", held)
+    topics.send("messages", messages)
+
+    def all_scored(scores):
+        latest = {(each["pool"], each["agent_id"]): each for each in scores}
+        chats = [chat for each in latest.values() for chat in each["conversations"]]
+        return (
+            (len(latest), len(chats)) == (14, len(held))
+            and latest["left", "A"]["status"] == "offline"
+            and (latest["uneven", "A"]["capacity"], latest["uneven", "B"]["capacity"]) == (2, 6)
+            and sum(chat["last_message_at"] is not None for chat in chats) == len(messages)
+        )
+
+    topics.collect("scores", all_scored)
+
+
+def test_serve_routes_concurrent_requests_on_a_workers_scores(settings, topics, start_worker):
+    start_worker(settings)
+    send_small_centres(topics)
     with serving(settings) as route:
-        assert route("early")["status"] == 409
-        start_worker(settings)
-        topics.send("presence", [presence("gone", "offline"), *(presence(a, "online") for a in "ABC")])
-        answers = {}
 
-        def all_seated():
-            with ThreadPoolExecutor(13) as threads:
-                answers.update(enumerate(threads.map(route, range(13))))
-            return sum("agent_id" in answer for answer in answers.values()) >= 12
+        def spread(count, pool):
+            return Counter(
+                answer.get("agent_id") or answer["status"] for answer in at_once(route, count, pool=pool)
+            )
 
-        wait_for(all_seated, "twelve picks")
-        assert Counter(answer.get("agent_id") for answer in answers.values()) == {
-            "A": 4,
-            "B": 4,
-            "C": 4,
-            None: 1,
-        }
-        seated = {name: answer["agent_id"] for name, answer in answers.items() if "agent_id" in answer}
-        events = [
-            {"conversation_id": name, "timestamp": time.time(), "agent_id": seated[name]} for name in seated
-        ]
-        topics.send("assignments", [event | {"action": "assigned"} for event in events])
-        wait_for(lambda: all(route(name)["state"] == "assigned" for name in seated), "the confirmations")
-        topics.send("assignments", [events[0] | {"action": "closed", "timestamp": time.time()}])
-        assert wait_for(lambda: route("next").get("agent_id"), "the freed seat") == events[0]["agent_id"]
+        wait_for(lambda: not route("A0", pool="tied")["stale"], "the worker's status")
+        assert spread(1, "tied") == {"B": 1}, "A has waited longer for a chat, but is the busier"
+        assert spread(4, "uneven") == {"B": 3, 409: 1}
+        assert spread(3, "left") == {"B": 1, 409: 2}
+        assert spread(1, "empty") == {"A": 1}
+        assert spread(5, "unannounced") == {"A": 1, "B": 3, 409: 1}
+        assert spread(13, "default") == {"A": 4, "B": 4, "C": 4, 409: 1}
+
+        seated = [answer for answer in at_once(route, 13) if "agent_id" in answer]
+        topics.send(
+            "assignments", [pick | {"action": "assigned", "timestamp": time.time()} for pick in seated]
+        )
+        names = [pick["conversation_id"] for pick in seated]
+        wait_for(lambda: all(route(name)["state"] == "assigned" for name in names), "the confirmations")
+        topics.send("assignments", [seated[0] | {"action": "closed", "timestamp": time.time()}])
+        assert wait_for(lambda: route("next").get("agent_id"), "the freed seat") == seated[0]["agent_id"]
         assert route("one too many")["status"] == 409
-        wait_for(lambda: route("next")["policy"] == "ll-hp", "the worker's status")
 
 
 def test_the_client_sees_only_committed_scores(settings, topics):
