@@ -14,6 +14,7 @@ from collections import Counter
 from ..models.model import Model
 from .cohorts import Cohorts
 from .conversation import Conversation
+from .drift_baseline import MOST_MESSAGES
 from .events import Assignment, Message, Presence
 from .lifecycle import Step, follow
 from .outbox import Outbox
@@ -142,6 +143,8 @@ class Pool:
             self._revoke(conversation, conversation.signal, time, idle_since)
         if len(conversation.transcript.rows) > MAX_ROWS:
             self._fold(conversation)
+        elif not self._live and conversation.transcript.count == MOST_MESSAGES:
+            self._send_points(conversation, MOST_MESSAGES)
         self._note_change(conversation, time)
         self.schedule.review_after_message(conversation, time)
 
@@ -241,6 +244,9 @@ class Pool:
     def _send_points(self, conversation: Conversation, end: int) -> None:
         self.outbox.points(conversation, conversation.reported, end)
         conversation.reported = end
+        # The drift monitor reads only a conversation's beginning, so a long one need not finish first.
+        if end >= MOST_MESSAGES and not conversation.was_observed:
+            self._observe(conversation, conversation.transcript.time_of(MOST_MESSAGES - 1))
 
     def _signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
         conversation.signal = self.outbox.signal(conversation, kind, at, p_done)
