@@ -6,7 +6,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --con
 .PHONY: demo install test lint types bench chaos lock
 
 # With exec, a signal to make reaches the demo, which then stops its broker.
-demo: install
+demo: .venv/installed-demo
 	@exec $(BIN)/ebbtide demo $(if $(BOOTSTRAP),--bootstrap $(BOOTSTRAP)) $(ARGS)
 
 install: .venv/installed
@@ -24,7 +24,7 @@ types: .venv/installed-dev
 	for path in ebbtide/__init__.py $(FOLDERS); do ln -sfn ../../../$$path build/typing/ebbtide/; done
 	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p ebbtide
 
-BENCH ?= worker replay fit routing
+BENCH ?= worker replay fit routing dashboard
 bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 
