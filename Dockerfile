@@ -15,6 +15,7 @@ ENV PATH=/opt/ebbtide/bin:$PATH \
 # Fill the kernel cache. On another kind of processor it is filled again at the first start.
 RUN ebbtide simulate --conversations 200 --out warm \
     && ebbtide replay warm/messages.jsonl --assignments warm/assignments.jsonl --out warm/out \
-    && rm -r warm
+    && rm -r warm \
+    && python -c "from ebbtide.engine import settings, warmup; warmup.warm_up(settings.EngineSettings())"
 ENTRYPOINT ["ebbtide"]
 CMD ["worker"]
