@@ -1,5 +1,6 @@
 """What the dashboard costs the service, beside the routing client that reads the same scores."""
 
+import gc
 import random
 import time
 from collections.abc import Callable
@@ -31,6 +32,7 @@ def scores_of(agents: int) -> list[dict[str, Any]]:
 
 
 def cpu_seconds_each(work: Callable[[Any], object], items: list[Any]) -> float:
+    gc.collect()  # or the set-up's garbage is charged to whichever comes first
     started = time.process_time()
     for item in items:
         work(item)

@@ -13,6 +13,7 @@ from contextlib import AsyncExitStack, ExitStack, suppress
 from functools import partial
 from typing import Any
 
+from ..engine.warmup import warm_up
 from ..models.errors import EbbtideError
 from ..streams.local_kafka import KafkaUnavailable, local_kafka
 from ..streams.routing import RoutingClient
@@ -60,8 +61,9 @@ def run(args: argparse.Namespace) -> None:
     for noisy in ("aiokafka", "asyncio"):  # they log every retry, and what fails is raised anyway
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     say(f"Simulating {AGENTS} agents at {SPEED} times real speed; a first run also compiles the model")
-    traffic = endless_traffic()
-    service = Service(RoutingClient(settings=Settings(**demo_settings())))
+    traffic, engine_settings = endless_traffic(), Settings(**demo_settings())
+    warm_up(engine_settings)  # the worker then finds its kernels cached
+    service = Service(RoutingClient(settings=engine_settings))
     with suppress(KeyboardInterrupt, asyncio.CancelledError), ExitStack() as stack:
         stopping.action = interrupt
         if settings := None if args.in_process else _find_kafka(given, stack):
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
             source: _Source = partial(run_on_kafka, settings, traffic)
         else:
             say("Running the same engine in process, with no Kafka")
-            source = partial(run_in_process, Settings(**demo_settings()), traffic)
+            source = partial(run_in_process, engine_settings, traffic)
         run_async(_demonstrate(service, source, stopping, args))
     say("Stopped, and cleaned up")
 

@@ -8,7 +8,6 @@ from ..engine.engine import Engine
 from ..engine.events import Assignment, Message, Presence
 from ..engine.settings import EngineSettings
 from ..engine.times import iso
-from ..engine.warmup import warm_up
 from ..streams.routing_follower import Consume
 from .demo_traffic import HISTORY_SECONDS, NOW
 
@@ -21,7 +20,6 @@ async def run_in_process(
     settings: EngineSettings, traffic: Iterator[Message | Assignment | Presence], consume: Consume
 ) -> None:
     """Run through the past as fast as possible, then keep time with the clock, until cancelled."""
-    warm_up(settings)
     engine, started = Engine(settings), time.time()
     shift, now, steps = started - NOW, started - HISTORY_SECONDS, 0
     event = next(traffic)

@@ -55,8 +55,8 @@ function renderRisk(fit, now) {
     measured && fact("Realised", value("rate", realised(risk))),
     measured && fact("95% interval", value("area", risk.interval.map((end) => percent(end)).join("–"))),
   );
-  show(container, measured ? riskPicture(container, fit, now) : empty("No signal to judge yet."));
   show(byId("risk-note"), ...(measured ? riskNote(risk) : []));
+  show(container, measured ? riskPicture(container, fit, now) : empty("No signal to judge yet."));
 }
 
 /** Clockwise from twelve. */
@@ -136,6 +136,6 @@ export function renderFit(state) {
     `${queue ?? "No queue"}${alarm || breaksPromise(risk) ? " (alarm)" : ""}`,
   ]);
   offer(select, choices, fit?.queue ?? "");
+  renderDial(state); // first, as it sets the height of the row
   renderRisk(fit, now);
-  renderDial(state);
 }
