@@ -69,15 +69,15 @@ def watch(model: Model, parts: Sequence[Conversations]) -> Iterator[tuple[float,
     """Hand conversations to a monitor when the engine would, and yield it whenever a report is due."""
     handed = []
     for part in parts:
-        until, long = part.observed_until.copy(), part.lengths > MOST_MESSAGES
-        until[long] = part.rows[part.starts[:-1][long] + MOST_MESSAGES, 0]
+        until, long = part.observed_until.copy(), part.lengths >= MOST_MESSAGES
+        until[long] = np.minimum(until[long], part.rows[part.starts[:-1][long] + MOST_MESSAGES - 1, 0])
         handed.append(until)
     times, firsts = np.concatenate(handed), np.cumsum([0, *map(len, parts)])
     owners = np.repeat(np.arange(len(parts)), np.diff(firsts))
     monitor = DriftMonitor(model)
     for i in np.argsort(times):
         part, index = parts[owners[i]], i - firsts[owners[i]]
-        if monitor.observe(part.rows_of(index)[: MOST_MESSAGES + 1], part.path_of(index), times[i]):
+        if monitor.observe(part.rows_of(index), part.path_of(index), times[i]):
             yield times[i], monitor
 
 
@@ -160,6 +160,7 @@ def show_delays(args: argparse.Namespace) -> None:
             "25% faster, with a baseline": (rescaled(model, 1.25), trained),
             "25% slower, with a baseline": (rescaled(model, 0.75), trained),
             "decays 25% up, jumps fixed": (rescaled(model, 1.25, 1), model),
+            "the same, with a baseline": (rescaled(model, 1.25, 1), trained),
         }
         for case, (changed, believed) in cases.items():
             delays = [delay(model, changed, seed, believed) for seed in range(args.runs)]

@@ -1,4 +1,4 @@
-"""Residuals over a moving window of finished conversations, and the alarm that says they have changed.
+"""Residuals over a moving window of conversations, and the alarm that says they have changed.
 
 1. A statistic rings when it leaves the reference's band by more than chance, and by enough to matter.
 2. The reference is the misfit recorded at training. Closing finished conversations sooner also moves a real
@@ -29,17 +29,17 @@ from ..models.residuals import (
     seconds_lived,
 )
 from ..models.residuals_summary import IS_VOLUME, STATISTICS, Misfit, misfit_of, misplaced_share, tables_of
-from .drift_baseline import Baseline, baseline_of, learned_baseline
+from .drift_baseline import MOST_MESSAGES, Baseline, baseline_of, learned_baseline
 
 _FORMAT = 1
-_BLOCK_CONVERSATIONS = 200
+_BLOCK_CONVERSATIONS = 300
 _BLOCKS = 5
 _REVIEW_EVERY = 50
 _FIRST_REPORTS = (1, 10, 25)
 _FEWEST_CONVERSATIONS = 300
 
 _STANDARD_ERRORS = np.array([5.1 if name == "pace" else 5.7 for name in STATISTICS])
-_LEAST_CHANGE = np.where(IS_VOLUME, 0.18, 0.025)  # 0.025 of pace is about 10% on the decay rates
+_LEAST_CHANGE = np.where(IS_VOLUME, 0.12, 0.025)  # 0.025 of pace is about 10% on the decay rates
 _CLEARS_BELOW = 0.6
 
 _RING_CONVERSATIONS = 5000
@@ -75,9 +75,12 @@ class DriftMonitor:
         return self._alarm_since is not None
 
     def observe(self, rows: Floats, path: Floats, observed_until: float) -> bool:
-        """Count a finished conversation. True when a report is due."""
+        """Count a conversation that has finished, or reached `MOST_MESSAGES`. True when a report is due."""
         if not len(rows):
             return False
+        if len(rows) >= MOST_MESSAGES:
+            observed_until = min(observed_until, rows[MOST_MESSAGES - 1, TIME])
+            rows = rows[: max(MOST_MESSAGES, np.searchsorted(rows[:, TIME], observed_until, side="right"))]
         block, place = divmod(self._seen, _BLOCK_CONVERSATIONS)
         tally = self._blocks[block % _BLOCKS]
         self._now = max(self._now, float(rows[-1, TIME]))

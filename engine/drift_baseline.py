@@ -16,8 +16,9 @@ from ..models.model import Model
 from ..models.residuals import conversations_in, tally_of
 from ..models.residuals_summary import STATISTICS, Misfit, misfit_of
 
-MOST_MESSAGES = 128
-"""The engine hands a conversation to the monitor when it reaches this length."""
+MOST_MESSAGES = 32
+"""A conversation is watched up to this message, and counted then. Waiting for the longest to finish would
+fill the window with their messages for hours after a change."""
 
 _STRETCH_CONVERSATIONS = 500
 _MOST_STRETCHES = 40

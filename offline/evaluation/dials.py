@@ -18,7 +18,7 @@ MOST_DIALS = 36
 
 _USUAL_DIALS = 6
 _USUAL_LONGEST = 30
-_FEWEST_CONVERSATIONS = 10
+_FEWEST_CONVERSATIONS, _ENOUGH_CONVERSATIONS = 3, 10
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ def dials_of(
 def _usual_lengths(conversations: Conversations) -> list[int]:
     """The paper's multiples of five if most of them occur, and otherwise an even choice."""
     counts = np.bincount(conversations.lengths)[: _USUAL_LONGEST + 1]
-    common = [n for n in range(3, len(counts)) if counts[n] >= _FEWEST_CONVERSATIONS]
+    enough = np.clip(counts[3:].max(initial=0) - 1, _FEWEST_CONVERSATIONS, _ENOUGH_CONVERSATIONS)
+    common = [n for n in range(3, len(counts)) if counts[n] >= enough]
     if len(fives := [n for n in common if n % 5 == 0]) > _USUAL_DIALS - 2:
         return fives
     places = np.linspace(0, len(common) - 1, min(_USUAL_DIALS, len(common))).round().astype(int)

@@ -147,7 +147,7 @@ def differences_figure(evaluation: Evaluation) -> Figure:
 def dials_figure(dials: Sequence[Dial]) -> Figure:
     columns = min(len(dials), 3 if len(dials) < 10 else 6)
     rows = math.ceil(len(dials) / columns)
-    figure = Figure(figsize=(max(3.7 * columns, 7), 4 * rows + 0.3), layout="constrained")
+    figure = Figure(figsize=(max(3.7 * columns, 7), 4.3 * rows + 0.3), layout="constrained")
     for place, dial in enumerate(dials, 1):
         draw_dial(figure.add_subplot(rows, columns, place), dial)
     figure.supxlabel("Hands run clockwise from twelve. Shading is the 99% band of a true UHP.", size=10)

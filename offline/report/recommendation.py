@@ -17,7 +17,7 @@ from .study import Study
 
 # Premature closes expected in the whole log. Half may be held out, and 50 fix a rate to about a quarter.
 _EVENTS_FOR_FIRMNESS = 100
-_SAME_WAIT = 0.1
+_SAME_WAIT, _SAME_RISK = 0.1, 0.15
 _NOTABLE_SHARE = 0.05
 # A routing gain must be this share of the wait, and of the usual gap between messages, to be worth a change.
 _LEAST_ROUTING_GAIN = 0.01
@@ -168,11 +168,11 @@ def _saving(tuning: Tuning) -> float:
 def _against_present(chosen: Outcome, present: Outcome) -> str:
     today = f"Today's timeout waits {duration(present.mean_wait_seconds)}, with {present.risk:.1%} premature"
     shorter = chosen.mean_wait_seconds < (1 - _SAME_WAIT) * present.mean_wait_seconds
-    if present.risk_high < chosen.risk:
+    if present.risk < (1 - _SAME_RISK) * chosen.risk:
         return (
             f"{today}. The shorter wait is paid for with more premature closes; a lower --risk gives fewer."
         )
-    if present.risk_low > chosen.risk:
+    if present.risk > (1 + _SAME_RISK) * chosen.risk:
         return f"{today}, so the change {'improves both' if shorter else 'cuts off fewer customers'}."
     return f"{today}: about the same risk."
 

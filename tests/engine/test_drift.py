@@ -12,10 +12,14 @@ from benchmarks.drift import DAY, arrivals, rescaled, traffic, watch
 from ebbtide.engine.drift import DriftMonitor
 from ebbtide.engine.drift_baseline import as_the_engine_sees, baseline_of, with_baseline
 from ebbtide.engine.rules import Rule
+from ebbtide.engine.times import iso
 from ebbtide.models import BUILT_IN, EbbtideError
+from ebbtide.models.model import parse_model
+from ebbtide.offline.closure import tune
 from ebbtide.offline.files import read_log
 from ebbtide.offline.fitting import Baseline, fit_history, fit_model
 from ebbtide.offline.history import history_of, spread_ties
+from ebbtide.offline.retraining import contest
 from ebbtide.offline.traffic import simulate_centre
 
 MODEL = BUILT_IN["paper-sysbhp"]
@@ -47,9 +51,9 @@ def test_the_true_model_does_not_ring(name, shape):
 
 
 @every_form
-@pytest.mark.parametrize("factor", [0.75, 1.25])
-def test_decay_rates_moving_by_a_quarter_ring_within_2000_conversations(model, factor):
-    assert studies.delay(model, rescaled(model, factor), seed=1) <= 2000
+@pytest.mark.parametrize(("decays", "jumps"), [(0.75, 0.75), (1.25, 1.25), (1.25, 1)])
+def test_decay_rates_moving_by_a_quarter_ring_within_2000_conversations(model, decays, jumps):
+    assert studies.delay(model, rescaled(model, decays, jumps), seed=1) <= 2000
 
 
 def test_a_baseline_from_unclosed_conversations_does_not_blunt_the_alarm():
@@ -68,6 +72,25 @@ def test_the_alarm_reaches_the_fit_records_of_a_replay(factor, count, rings):
     records = studies.fit_records(log, MODEL, Rule())
     assert any(record["alarm"] for record in records) == rings
     assert records[-1]["seen"] == count
+
+
+def test_a_conversation_counts_at_its_32nd_message_or_at_the_signal_that_releases_it(tmp_path):
+    rows = [("long", 1e9 + i, ("customer", "agent")[i % 2]) for i in range(200)]
+    rows += [(f"short {i}", 1e9 + 300, "customer") for i in range(9)]
+    path = tmp_path / "log.csv"
+    path.write_text("conversation_id,timestamp,sender\n" + "".join(f"{a},{b},{c}\n" for a, b, c in rows))
+    first, tenth, *_ = studies.fit_records(read_log(path), BHP, Rule())
+    assert first["at"] == iso(1e9 + 31)
+    assert sum(cell["observed"] for cell in first["senders"].values()) == 31
+    assert tenth["seen"] == 10
+    assert tenth["at"] < iso(1e9 + DAY / 4)
+
+
+def test_fitted_tuned_and_retrained_models_carry_their_misfit():
+    history = history_of(simulate_centre(rescaled(BHP, 2), 150, seed=1))
+    made = fit_history(history, "bhp").model, tune(history).model, contest(history, BHP).challenger
+    for model in made:
+        assert DriftMonitor(parse_model(json.loads(model.to_json()))).report()["reference"] == "training"
 
 
 def test_the_alarm_clears_when_the_old_traffic_returns():
@@ -121,7 +144,7 @@ def test_a_restored_monitor_goes_on_exactly_as_the_original():
     assert restored.dump() == original.dump()
     assert restored.report() == original.report()
     assert restored.report()["reference"] == "learned"
-    assert restored.report()["conversations"] <= 1000 < restored.report()["seen"]
+    assert restored.report()["conversations"] <= 1500 < restored.report()["seen"]
     assert len(msgpack.packb(restored.dump())) < 6000
 
 
