@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, OnErrorOmit
 
 from ....engine.decoding import Id, OptionalId, Time
+from ....engine.routing_records import Term
 
 _Amount = Annotated[float, Field(ge=0, le=1e15)]
 _Count = Annotated[int, Field(ge=0, le=10**15)]
@@ -17,14 +18,6 @@ class _Record(BaseModel):
 
 class PoolRecord(_Record):
     pool: OptionalId = None
-
-
-class Term(_Record):
-    model: str | None = None
-    direction: str | None = None
-    decay_per_second: _Amount
-    within_30s: float = Field(alias="30s")
-    within_5min: float = Field(alias="5min")
 
 
 class Listed(_Record):
