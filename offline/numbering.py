@@ -53,4 +53,4 @@ def last_queues(log: Log, conversations: Numbering) -> NDArray[Any]:
         named = np.flatnonzero(latest >= 0)
         named = named[times_of(table)[latest[named]] >= named_at[named]]
         last[named], named_at[named] = queues[latest[named]], times_of(table)[latest[named]]
-    return np.array([*labels.to_pylist(), None], dtype=object)[last]
+    return np.array([*labels.to_pylist(), None], dtype=object).take(last)

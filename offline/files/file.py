@@ -127,7 +127,7 @@ class File:
         for line, text, ways in self._open_dates():
             fits.update(ways.keys())
             if len(only := ways.keys() & {"dmy", "mdy"}) == 1:
-                proofs.setdefault(*only, f"row {line} has {text!r}")
+                proofs.setdefault(only.pop(), f"row {line} has {text!r}")
             for pair in ({a, b} for a in ways for b in ways if ways[a] != ways[b]):
                 doubts.setdefault(frozenset(pair), f"row {line}: timestamp {text!r}")
         if len(proofs) == 2 and (where := doubts.get(frozenset(proofs))):
@@ -136,8 +136,8 @@ class File:
                 "say which with --date-order dmy|mdy"
             )
         best = [order for order, count in fits.items() if order and count == max(fits.values())]
-        for pair, where in doubts.items():
-            if pair <= set(best):
+        for orders, where in doubts.items():
+            if orders <= set(best):
                 raise EbbtideError(
                     f"{where} could be {' or '.join(_ORDER_NAMES[order] for order in best)}, "
                     f"and no other row settles it; say which with --date-order {'|'.join(best)}"

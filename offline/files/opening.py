@@ -60,7 +60,7 @@ class _Watched(io.FileIO):
         return count
 
 
-def _unpack(raw: io.BufferedReader) -> IO[bytes]:
+def _unpack(raw: "io.BufferedReader[_Watched]") -> IO[bytes]:
     head = raw.peek(10)
     if head.startswith(b"\x1f\x8b"):
         return cast(IO[bytes], gzip.GzipFile(fileobj=raw))

@@ -42,7 +42,8 @@ def read_log(
             paths[kind] = path
     archives = {path: read_archive(path, *days_within) for path in set(paths.values()) if is_archive(path)}
     tables = [schema.empty_table() for schema in SCHEMAS.values()]
-    refused, notes = {}, [note for archive in archives.values() for note in archive.notes]
+    refused: dict[tuple[str, int], RefusedRow] = {}
+    notes = [note for archive in archives.values() for note in archive.notes]
     for index, kind in enumerate(SCHEMAS):
         if (path := paths.get(kind)) in archives:
             tables[index] = archives[path].tables[index]

@@ -155,5 +155,5 @@ def _by_chance(table: pa.Table, twins: Twins, resolution: float) -> tuple[float,
         alike = alike & (marks[before] == marks[after])
     close = one_sender & (gaps <= resolution)
     expected = float(close.sum() * (alike.sum() + 0.5) / (untied.sum() + 1))
-    bursts = min(np.count_nonzero(close | (gaps == 0)), 4 + _BURSTS_SHARE * len(rows))
+    bursts = min(int(np.count_nonzero(close | (gaps == 0))), 4 + _BURSTS_SHARE * len(rows))
     return expected, _TIMES_THE_EXPECTED * expected + bursts + _STRAY_SHARE * len(rows)

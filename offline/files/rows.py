@@ -54,7 +54,7 @@ class RowReader:
             for name in field_names(self._kind):
                 columns[name] = self._column(name, cells_for(name, source, chunk, rows), chunk, causes)
                 if name in REQUIRED[self._kind]:
-                    _blame(causes, rows & mask(columns[name].is_null()), _missing(name, chunk))
+                    _blame(causes, rows & mask(columns[name].is_null()), _missing(name, source, chunk))
             self._check(columns, rows, causes)
             rows[list(causes)] = False
             tables.append(self._table(columns, rows, chunk))
@@ -127,8 +127,9 @@ def _as_integers(cells: Cells) -> Cells:
     return Cells(cells.rows, pc.utf8_slice_codeunits(cells.values, 0, -2))
 
 
-def _missing(name: str, chunk: Chunk) -> str:
-    hint = "" if name in chunk.names or chunk.untyped else f"; name its key with --column {name}=THEIRS"
+def _missing(name: str, source: Source, chunk: Chunk) -> str:
+    named = any(has_column(chunk, path) for path in paths_of(source, name))
+    hint = "" if named else f"; name its key with --column {name}=THEIRS"
     return f"{name}: missing{hint}"
 
 
