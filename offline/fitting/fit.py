@@ -16,6 +16,7 @@ from ...models.model import DIRECTIONS, Form, Marks, Model, PerDirection, parse_
 from ..history import History, spread_ties
 from .diagnosis import require_stable, warnings_about, warnings_about_log
 from .estimates import Errors, estimates_of, standard_errors_of
+from .observation import watched_until
 from .search import Solver
 
 FORMS: tuple[Form, ...] = get_args(Form)
@@ -113,9 +114,12 @@ def warnings_against_bhp(fit: Fit, conversations: Conversations, solver: Solver)
 
 
 def conversations_to_fit(history: History, *, natural_ends: bool = False) -> Conversations:
-    """With ties spread. `natural_ends` makes the paper's assumption that nothing was cut off."""
-    spread = spread_ties(history.conversations, history.resolution_seconds)
-    return replace(spread, observed_until=np.full(len(spread), np.inf)) if natural_ends else spread
+    """Up to each first close, with ties spread. `natural_ends` assumes, as the paper does, no cut at all."""
+    if natural_ends:
+        seen = replace(history.conversations, observed_until=np.full(len(history), np.inf))
+    else:
+        seen = watched_until(history.conversations, history.first_closes)
+    return spread_ties(seen, history.resolution_seconds)
 
 
 def require_replies(conversations: Conversations) -> None:

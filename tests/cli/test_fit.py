@@ -8,6 +8,7 @@ import pytest
 from benchmarks.estimation import rates_of
 from ebbtide.cli.main import main
 from ebbtide.models import BUILT_IN, load_model
+from ebbtide.models.simulation import simulate_conversations
 from ebbtide.offline.fitting import FORMS
 
 
@@ -78,6 +79,26 @@ def test_the_platforms_timeout_stands_in_for_its_closes(fit, tmp_path):
     written(inputs[2], [row for row in records(inputs[2]) if row["action"] != "closed"])
     assert rates_of(fit(*inputs, "--close-after", "15m")) == pytest.approx(rates_of(logged), rel=0.02)
     assert fit(inputs[0]).beta.cc > 1.5 * logged.beta.cc  # untold, the fit takes each cut for an end
+
+
+def test_customers_who_write_after_a_close_do_not_bias_the_fit(fit, tmp_path, capsys):
+    """The platform closes after each silence of ten minutes, and the next message reopens."""
+    whole = simulate_conversations(BUILT_IN["paper-bhp"], 2000, 1, openings=1.7e9 + np.arange(2000))
+    messages, closes = [], []
+    for index in range(len(whole)):
+        times, senders = whole.rows_of(index)[:, :2].T.tolist()
+        for at, sender, following in zip(times, senders, [*times[1:], np.inf], strict=True):
+            messages.append(
+                {"conversation_id": index, "timestamp": at, "sender": "agent" if sender else "customer"}
+            )
+            if following > at + 600:
+                closes.append({"conversation_id": index, "timestamp": at + 600, "action": "closed"})
+    inputs = written(tmp_path / "m.jsonl", messages), "--assignments", written(tmp_path / "a.jsonl", closes)
+    assert_recovers(fit(*inputs, "--form", "bhp"), "bhp", ["alpha.ac", "beta.ac", "alpha.ca", "beta.ca"])
+    assert "messages that followed a close" in capsys.readouterr().err
+    everything = fit(*inputs, "--form", "bhp", "--natural-ends")
+    assert_recovers(everything, "bhp")
+    assert everything.fit["messages"] == len(messages)
 
 
 def test_a_form_that_fits_worse_than_bhp_says_so(fit, small):
