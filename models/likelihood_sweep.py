@@ -34,6 +34,11 @@ _WHEN = 5  # after a source's moments: the time of its last message, or in a blo
 _BLOCK = 248  # not a power of two, or its rows would fight over the cache
 _NEVER, _NEGLIGIBLE_Z = 1e300, 300.0
 
+_LOG_2, _EXPONENT_BIAS, _FRACTION_BITS = math.log(2), 1023, 52
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_ATANH_SERIES = tuple(1 / power for power in range(19, 0, -2))
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -41,6 +46,29 @@ def _kernel(function: _Function) -> _Function:
     """As `jit.kernel`, but free to reorder sums, without which they cannot be vectorised."""
     compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
     return cast(_Function, compiled(function))
+
+
+@_kernel
+def _fade(z: float) -> float:
+    """exp(-z) for z >= 0, to 14 digits. Calls to the C library's exp and log took a quarter of a pass."""
+    z = z if z < _NEGLIGIBLE_Z else _NEGLIGIBLE_Z
+    halvings = np.int64(z * (1 / _LOG_2) + 0.5)
+    rest, series = halvings * _LOG_2 - z, 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    return float(series * np.int64((_EXPONENT_BIAS - halvings) << _FRACTION_BITS).view(np.float64))
+
+
+@_kernel
+def _log(x: float) -> float:
+    """Likewise: x is a power of two times some m near 1, and log m is 2 atanh((m - 1) / (m + 1))."""
+    bits = np.float64(x).view(np.int64)
+    doublings = (bits - _BITS_OF_ROOT_HALF) >> _FRACTION_BITS
+    m = np.int64(bits - (doublings << _FRACTION_BITS)).view(np.float64)
+    odd, series = (m - 1) / (m + 1), 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (odd * odd) + coefficient
+    return float(doublings * _LOG_2 + 2 * odd * series) if x > 0 else -math.inf
 
 
 @_kernel
@@ -66,16 +94,17 @@ def _weigh(parameters: Floats, block: Floats, owners: Ints, values: Floats) -> F
 
     The nearer source's exponent is taken out, so that a silence of months cannot underflow.
     """
-    weights = np.empty((2, len(owners)))
+    weights, log_rates = np.empty((2, len(owners))), np.empty(len(owners))
     for k in range(len(owners)):
         c_mass, a_mass = block[0, 0, k] + block[0, 1, k], block[1, 0, k] + block[1, 1, k]
         c_z, a_z = block[0, _WHEN, k] if c_mass > 0 else _NEVER, block[1, _WHEN, k] if a_mass > 0 else _NEVER
-        fade = math.exp(-min(abs(c_z - a_z), _NEGLIGIBLE_Z))
+        fade = _fade(abs(c_z - a_z))
         c_weight = parameters[0, BETA] * (1.0 if c_z <= a_z else fade)
         a_weight = parameters[1, BETA] * (fade if c_z <= a_z else 1.0)
-        rate = c_weight * c_mass + a_weight * a_mass
-        values[owners[k]] += math.log(rate) - min(c_z, a_z)
+        log_rates[k] = _log(c_weight * c_mass + a_weight * a_mass) - min(c_z, a_z)
         weights[0, k], weights[1, k] = c_weight, a_weight
+    for k in range(len(owners)):  # apart, since it would keep the loop above from being vectorised
+        values[owners[k]] += log_rates[k]
     return weights
 
 
@@ -112,7 +141,7 @@ def _z(parameters: Floats, past: Floats, source: int, pace: float, now: float) -
 @_kernel
 def _left(past: Floats, source: int, z: float) -> Moments:
     moments = past[source, 0], past[source, 1], past[source, 2], past[source, 3], past[source, 4]
-    return _aged(moments, z, math.exp(-z))
+    return _aged(moments, z, _fade(z))
 
 
 @_kernel

@@ -11,6 +11,7 @@ import pytest
 from ebbtide.models import BUILT_IN, Model
 from ebbtide.models.conversations import Conversations, constant_paths
 from ebbtide.models.likelihood import log_likelihood, log_likelihoods, parameters_of, sides_of
+from ebbtide.models.likelihood_sweep import _fade, _log
 from ebbtide.models.simulation import simulate_conversations
 from tests.models import naive
 from tests.support import SHARED
@@ -124,6 +125,13 @@ def test_the_date_does_not_matter(model):
         observed_until=conversations.observed_until + shift[0],
     )
     assert log_likelihood(model, later) == pytest.approx(log_likelihood(model, conversations), rel=1e-7)
+
+
+def test_the_sweeps_own_exp_and_log_are_accurate():
+    for z in [0.0, *np.geomspace(1e-12, 299, 500)]:
+        assert _fade(z) == pytest.approx(math.exp(-z), rel=1e-13, abs=0)
+    for x in [*np.geomspace(1e-300, 1e300, 500), *np.linspace(0.5, 2, 301)]:
+        assert _log(x) == pytest.approx(math.log(x), rel=1e-14, abs=0)
 
 
 def test_threads_change_no_bit():
