@@ -1,9 +1,9 @@
 """`ebbtide what-if`: routing policies and closure rules in a simulated centre."""
 
 import argparse
-import math
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from ..offline.centre import Closing, Grid, Row, Staffing, parse_closing, run_gr
 from ..offline.centre.closing import SYNTAX
 from ..offline.centre.estimates import Totals
 from ..offline.centre.setup import (
+    MIN_CONVERSATIONS,
     OUTER_WAIT_SHARE,
     USUAL_CAPACITY,
     Setup,
@@ -81,9 +82,10 @@ def _add_grid(grid: argparse._ArgumentGroup) -> None:
 
 
 def _positive(text: str) -> float:
-    if not 0 < (value := float(text)) < math.inf:
-        raise argparse.ArgumentTypeError(f"must be above 0 (got {text})")
-    return value
+    with suppress(ValueError):
+        if 1e-6 <= (value := float(text)) <= 1e9:
+            return value
+    raise argparse.ArgumentTypeError(f"must be a number from 1e-6 to 1e9 (got {text})")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -120,6 +122,11 @@ def _from_log(args: argparse.Namespace) -> tuple[Setup, list[Model]]:
     history, notes = largest_pool(history_of(log_from(args)))
     forms = [form for form in FORMS if form in names]
     training, history = history.split(_TRAINING_SHARE if forms else 0)
+    if forms and len(history) < MIN_CONVERSATIONS:
+        raise EbbtideError(
+            f"a simulation needs {MIN_CONVERSATIONS} conversations, and a fit would leave {len(history)} of "
+            f"this log's {len(training) + len(history)}; give a ready model, such as --model paper-bhp"
+        )
     if forms:
         notes.append(f"The first {len(training):,} conversations fit the model; the rest are simulated.")
     setup = set_up(

@@ -46,7 +46,8 @@ def spread_text(problem: Problem, success_error: Floats | None = None) -> str:
         ]
         for place, level in enumerate(problem.levels)
     ]
-    title = f"{problem.arrivals_per_hour:.5g} conversations an hour, {problem.agents:g} agents"
+    agents = f"{problem.agents:g} agent{'s' * (problem.agents != 1)}"
+    title = f"{problem.arrivals_per_hour:.5g} conversations an hour, {agents}"
     return f"{title}\n\n{aligned([_HEADER, *lines])}\n\n{_verdict(best, lightest, success_error, style)}"
 
 

@@ -42,7 +42,9 @@ def changes_figure(rows: Sequence[Row]) -> Figure:
             _mark(axes, place, row, row.changes[name])
         left, right = axes.get_xlim()
         axes.set_xlim(min(left, -0.01), min(max(right, 0.01), max(2.0, -left)))
-    figure.supxlabel(f"Change against {rows[0].case.policy.label}; left is better. {_KEY}", size=10)
+    baseline = rows[0].case.policy.label
+    caption = f"Change against {baseline}; left is better. {_KEY}"
+    figure.supxlabel(caption if places else f"No policy but {baseline} was run.", size=10)
     return figure
 
 

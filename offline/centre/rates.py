@@ -56,7 +56,7 @@ def estimate_rates(history: History, model: Model, capacity: int = HIGHEST_LEVEL
     while_open, _ = _hours_at_levels(history, np.minimum(ends, conversations.first_times.max()))
     p_done = _p_done_at(history, model, ended, ends)
     samples = [np.sort(p_done[last_levels[ended] == level]) for level in levels]
-    halves = np.array([[half.mean() for half in np.array_split(sample, 2)] for sample in samples])
+    halves = np.array([sample.repeat(2).reshape(2, -1).mean(axis=1) for sample in samples])  # odd counts too
     return Rates(
         arrivals_per_hour=(len(history) - 1) / hours,
         busy_agents=float(np.sum(while_open[1:] / np.arange(1, len(while_open)))) / hours,

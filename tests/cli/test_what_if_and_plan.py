@@ -19,6 +19,7 @@ from ebbtide.offline.history import history_of
 from ebbtide.offline.log import log_of
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.traffic_files import write_traffic
+from tests.support import ROOT
 
 BHP = BUILT_IN["paper-bhp"]
 START = 1_700_000_000.0
@@ -104,6 +105,14 @@ def test_too_few_conversations_are_refused():
         quick_comparison(lone_chats(5), BHP)
 
 
+def test_a_log_too_short_to_split_is_told_to_bring_a_model(tmp_path, capsys):
+    write_traffic(simulate_centre(BHP, 40, seed=1), tmp_path, "parquet")
+    command = ["what-if", str(tmp_path / "messages.parquet"), "--agents", "2", "--policy", "ll-hp"]
+    assert main(command) == 2
+    assert "would leave 10 of this log's 40" in capsys.readouterr().err
+    assert main([*command, "--model", "paper-bhp"]) == 0
+
+
 def test_a_real_log_supports_a_comparison(real_data):
     comparison = quick_comparison(history_of(read_log(real_data / "stripe_irc.csv.gz")), BHP)
     assert 0 < comparison.row(Policy.LL_HP).measures["inner_wait"].low < np.inf
@@ -137,6 +146,13 @@ def test_plan_from_given_rates(capsys):
     assert "Lightest load is not optimal: 79.40% of closes succeed, against 82.20%" in printed
     assert "6 to keep up, at level 5; 17 for 90.00% success; 25 for 99.00% success" in printed
     assert "LL+HP is not optimal" in printed
+
+
+def test_the_manuals_plan_is_what_the_command_prints(capsys):
+    manual = (ROOT / "docs" / "what-if.md").read_text(encoding="utf-8")
+    command, printed = manual.split("```console\n$ ebbtide ")[1].split("```")[0].split("\n", 1)
+    assert main(command.split()) == 0
+    assert capsys.readouterr().out == printed
 
 
 def test_plan_stays_within_a_capacity(files, capsys):

@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from ebbtide.engine.events import Assignment, Message, Presence
@@ -326,3 +327,17 @@ def test_the_manuals_formula_gives_the_models_numbers_in_another_language(busy_p
     values, picked = json.loads(done.stdout)
     assert values == pytest.approx(expected, rel=1e-4)  # JavaScript's dates stop at the millisecond
     assert picked == Desk(*scores).agent("new")
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+def test_early_closes_follow_the_engines_scores_and_spare_withheld_conversations(shadow):
+    settings = EngineSettings(model="paper-bhp", rule={"shadow": shadow})
+    events = [Assignment("c", NOW - 1600, "assigned", "A")]
+    events += [Message("c", NOW - 1600, "customer"), Message("c", NOW - 1500, "agent")]
+    outputs = replay(log_of(events), settings)
+    desk = Desk(*(record for topic, _, record in outputs if topic == "scores" and record["at"] <= iso(NOW)))
+
+    ages = np.array([1600, 1500, 1600, 1500]) / 3600
+    p_done = math.exp(-settings.model.ratios @ np.exp(-settings.model.betas * ages))
+    assert 0.7 < p_done < 0.9
+    assert [each.p_done for each in desk.client.closable(5)] == ([] if shadow else [pytest.approx(p_done)])
