@@ -159,8 +159,10 @@ def hold_transaction(rig: Rig) -> Blow:
 
 def delete_groups(rig: Rig) -> Blow:
     """With no offsets left, the workers read every input again from its start."""
+    names = ("worker", "intake")
+    wait_for(lambda: kafka.groups(rig.topics) >= set(map(rig.settings.topic, names)), "the groups to exist")
     rig.fleet.stop(*rig.fleet.workers)
-    for name in ("worker", "intake"):
+    for name in names:
         kafka.delete_group(rig.topics, name)
     rig.fleet.refill()
     return Blow(time.time())

@@ -1,11 +1,20 @@
 """Reads and administers the cluster through librdkafka, which shares no code with the worker's client."""
 
+import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions, NewTopic
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+)
 
 from tests.chaos.patience import PATIENCE_SECONDS, wait_for
 from tests.support import Topics
@@ -57,12 +66,21 @@ class Reader:
         self._consumer.close()
 
 
-def _until_done(request: Callable[[], dict[object, Future]], what: str, *as_good: int) -> None:
-    """Asks again after an error, unless its code says that the work is done already."""
+def _until_done(
+    topics: Topics, request: Callable[[AdminClient], dict[object, Future]], what: str, *as_good: int
+) -> None:
+    """Asks again after an error, unless its code says that the work is done already.
+
+    Each try has a new client, since an old one may remember a coordinator that has moved.
+    """
 
     def is_done() -> bool:
-        errors = [future.exception() for future in request().values()]
-        return all(error is None or error.args[0].code() in as_good for error in errors)
+        admin = AdminClient(topics.config)
+        errors = [future.exception() for future in request(admin).values()]
+        if refusals := [error for error in errors if error and error.args[0].code() not in as_good]:
+            print(f"waiting for {what}: {refusals[0]}", file=sys.stderr)
+            time.sleep(1)
+        return not refusals
 
     wait_for(is_done, what)
 
@@ -70,32 +88,40 @@ def _until_done(request: Callable[[], dict[object, Future]], what: str, *as_good
 def configure(topics: Topics, name: str, config: dict[str, str]) -> None:
     entries = [ConfigEntry(*item, incremental_operation=AlterConfigOpType.SET) for item in config.items()]
     resource = ConfigResource("topic", topics.settings.topic(name), incremental_configs=entries)
-    _until_done(lambda: topics.admin.incremental_alter_configs([resource]), f"new settings for {name}")
+    _until_done(topics, lambda it: it.incremental_alter_configs([resource]), f"new settings for {name}")
 
 
 def add_partition(topics: Topics, name: str) -> int:
     """The new partition's number."""
     number = len(topics.partitions(name))
     request = [NewPartitions(topics.settings.topic(name), number + 1)]
-    _until_done(lambda: topics.admin.create_partitions(request), "a partition", KafkaError.INVALID_PARTITIONS)
+    _until_done(
+        topics, lambda it: it.create_partitions(request), "a partition", KafkaError.INVALID_PARTITIONS
+    )
     return number
 
 
 def delete_topic(topics: Topics, name: str) -> None:
     request = [topics.settings.topic(name)]
-    _until_done(lambda: topics.admin.delete_topics(request), "a deletion", KafkaError.UNKNOWN_TOPIC_OR_PART)
+    _until_done(topics, lambda it: it.delete_topics(request), "a deletion", KafkaError.UNKNOWN_TOPIC_OR_PART)
 
 
 def create_topic(topics: Topics, name: str, partitions: int) -> None:
     request = [NewTopic(topics.settings.topic(name), partitions)]
-    _until_done(lambda: topics.admin.create_topics(request), "a topic", KafkaError.TOPIC_ALREADY_EXISTS)
+    _until_done(topics, lambda it: it.create_topics(request), "a topic", KafkaError.TOPIC_ALREADY_EXISTS)
     wait_for(lambda: len(topics.partitions(name)) == partitions, f"the topic {name}")
 
 
+def groups(topics: Topics) -> set[str]:
+    return {it.group_id for it in topics.admin.list_consumer_groups().result().valid}
+
+
 def delete_group(topics: Topics, name: str) -> None:
-    """The group must exist. The broker refuses until its members have gone."""
-    request = [topics.settings.topic(name)]
-    _until_done(lambda: topics.admin.delete_consumer_groups(request), f"the group {name} to be deleted")
+    """The broker refuses until its members have gone. A try that timed out may have done the work."""
+    request, gone = [topics.settings.topic(name)], KafkaError.GROUP_ID_NOT_FOUND
+    _until_done(
+        topics, lambda it: it.delete_consumer_groups(request), f"the group {name} to be deleted", gone
+    )
 
 
 def abort_by_fencing(topics: Topics, name: str) -> None:
