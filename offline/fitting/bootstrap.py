@@ -14,6 +14,7 @@ from .search import Solver
 MOST_SAMPLES = 100_000
 _FEWEST_CONVERSATIONS = 1000
 _MOST_LOST = 0.05
+_PINNED = 1e-6  # a share that every draw puts on the boundary
 
 
 def bootstrap_errors(
@@ -53,6 +54,7 @@ def bootstrap_errors(
             or lost[name.replace("word_share", "beta")] > _MOST_LOST * samples
         ):
             return None
-        return float(np.std([draw[name] for draw in draws], ddof=1) * np.sqrt(size / count))
+        error = float(np.std([draw[name] for draw in draws], ddof=1) * np.sqrt(size / count))
+        return None if "word_share" in name and error < _PINNED else error
 
     return {name: spread(name) for name in fit.estimates}

@@ -55,7 +55,8 @@ class Point:
     @cached_property
     def alive(self) -> NDArray[np.bool_]:
         """Per source: whether anything responds to it, without which its beta means nothing."""
-        return np.greater(self.responses.sum(axis=1), NO_RESPONSES)
+        alive: NDArray[np.bool_] = self.responses.sum(axis=1) > NO_RESPONSES
+        return alive
 
     @cached_property
     def delays(self) -> Floats:

@@ -156,7 +156,12 @@ def _model(form: Form, estimates: dict[str, float], marks: Marks | None, dial_be
             return estimates[name]
         return {direction: estimates.get(f"{name}.{direction}", 0.0) for direction in DIRECTIONS}
 
-    content = {"form": form, "alpha": values("alpha"), "beta": values("beta"), "dial_beta": dial_beta}
+    content: dict[str, Any] = {
+        "form": form,
+        "alpha": values("alpha"),
+        "beta": values("beta"),
+        "dial_beta": dial_beta,
+    }
     if marks:
         content["marks"] = {**marks.model_dump(), "word_share": values("word_share")}
     return parse_model(content)
