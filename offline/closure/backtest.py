@@ -109,12 +109,10 @@ def _steered(log: Log, history: History, silences: Silences, policy: Policy) -> 
 
 def replayed_signals(log: Log, history: History, settings: EngineSettings) -> tuple[Floats, Floats]:
     """The time and the idle wait of each conversation's first signal, in the engine."""
-    places = {key: place for place, key in enumerate(zip(history.pools, history.ids, strict=True))}
-    times, waits, first_times = (
-        np.full(len(history), np.nan),
-        np.zeros(len(history)),
-        history.conversations.first_times,
-    )
+    keys = zip(history.pools, history.ids, strict=True)
+    places: dict[tuple[str, ...], int] = {key: place for place, key in enumerate(keys)}
+    times, waits = np.full(len(history), np.nan), np.zeros(len(history))
+    first_times = history.conversations.first_times
     for _, key, record in replay(log, settings):
         if record.get("kind") in _FIRST_SIGNALS and (place := places.get(key)) is not None:
             at = parse_time(record["at"])

@@ -49,7 +49,7 @@ def candidate_for(silences: Silences, policy: Policy, risk: float) -> Candidate:
     if _overshoots(silences, policy, patience, risk):  # gaps pile up on one length, so take the safe side
         patience = next((it for it in curve.patience if it > patience), patience)
     threshold = {THRESHOLD_OF[name]: math.exp(-1 / patience) if name == "zeta" else patience}
-    rule = policy.rule.overridden_by(Rule(name=name, **threshold))  # type: ignore[arg-type]
+    rule = policy.rule.overridden_by(Rule(name=name, **threshold))
     reaches = name == "timeout" or curve.risk[-1] <= risk
     return Candidate(Policy(policy.model, rule), silences, swept, reaches)
 

@@ -108,7 +108,8 @@ def on_the_clock(rule: RuleName, patience: Floats, silences: Silences) -> Floats
     if rule == "zeta" or rule == "learned":
         return patience
     tick = max(silences.resolution_seconds, 0.001)
-    return np.minimum((np.ceil(patience / tick - 1e-9).clip(1) * tick).round(3), LONGEST_SECONDS)
+    ticks: Floats = np.ceil(patience / tick - 1e-9).clip(1)
+    return np.minimum((ticks * tick).round(3), LONGEST_SECONDS)
 
 
 def wait_ratios(candidate: Sweep, timeout: Sweep, risk: float) -> tuple[float, Floats]:

@@ -84,7 +84,7 @@ def _ramps(known: Floats) -> Floats:
     for feature, name in enumerate(FEATURES):
         values = known[~np.isnan(known[:, feature]), feature]
         levels = np.linspace(0.002, 0.998, _MORE_RAMPS.get(name, _USUAL_RAMPS) + 1)
-        knots = np.unique(np.quantile(values, levels, method="lower").round(4)) if len(values) else []
+        knots = np.unique(np.quantile(values, levels, method="lower").round(4)) if len(values) else values
         for low, high in pairwise(knots):
             ramps.append((feature, low, high, np.clip((values - low) / (high - low), 0, 1).mean().round(4)))
     return np.array(ramps, dtype=np.float64).reshape(-1, 4)

@@ -53,7 +53,8 @@ class FollowUp:
         return hazards
 
     def chance_of_return(self, ages: Floats, trust: float = 1) -> Floats:
-        return -np.expm1(self.hazard_until(ages, trust) - self.hazards[-1] - trust * self.unseen)
+        left: Floats = self.hazards[-1] + trust * self.unseen - self.hazard_until(ages, trust)
+        return -np.expm1(-left)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .wording import duration, percent
 
 _EVENTS_NEEDED = 10
 _NOTABLE_RISK = 0.002
-_STANDARD_ERRORS_OF_DRIFT = 2.5
+_STANDARD_ERRORS_OF_DRIFT = 3
 
 
 @dataclass(frozen=True)
