@@ -24,7 +24,7 @@ types: .venv/installed-dev
 	for path in ebbtide/__init__.py $(FOLDERS); do ln -sfn ../../../$$path build/typing/ebbtide/; done
 	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p ebbtide
 
-BENCH ?= worker replay fit routing dashboard
+BENCH ?= worker replay fit reading closure_cost routing dashboard
 bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 
