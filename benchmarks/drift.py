@@ -197,10 +197,11 @@ def _show_real_model(log: Log, history: History, model: Model, since: float) -> 
     alarms = [monitor.alarm for _, monitor in watch(model, [at_once])]
     print(f"  {model.form}, and finished ones closed at once: {_summary(alarms)}")
     changed_from = int(np.searchsorted(history.conversations.first_times, since))
-    for factor in (1.25, 0.75):
+    for factor in (0.75, 1.25, 1.5):
         records = fit_records(with_pace(log, factor, since), model, Rule())
         seen = next((it["seen"] - changed_from for it in records if it["alarm"]), None)
-        print(f"  {model.form}, the rest at {factor:g} times the pace: alarm after {seen}")
+        found = "no alarm" if seen is None else f"alarm after {seen:,}"
+        print(f"  {model.form}, the rest at {factor:g} times the pace: {found}")
 
 
 def show_cost(_: argparse.Namespace) -> None:

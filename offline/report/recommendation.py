@@ -137,9 +137,6 @@ def _reasons(study: Study, tuning: Tuning) -> Iterator[str]:
         f"silence{on_average}, and {chosen.risk:.1%} of conversations go on afterwards. "
         f"The target was {percent(study.risk)}."
     ).lstrip()
-    if present:
-        yield _against_present(chosen, present)
-        yield from _at_equal_risk(tuning)
     if chosen.rule != "timeout":
         saving = f"{share:.0%} of the wait" if (share := _saving(tuning)) > 0 else "nothing at this setting"
         yield (
@@ -148,10 +145,13 @@ def _reasons(study: Study, tuning: Tuning) -> Iterator[str]:
         )
     elif len(tuning.frontiers) > 1:
         yield "No other rule clearly beat a timeout on these conversations."
+    if present:
+        yield _against_present(chosen, present)
+        yield from _at_equal_risk(tuning)
     if chosen.reply_owed >= _NOTABLE_SHARE:
         yield (
-            f"At {chosen.reply_owed:.0%} of these moments the customer had written last. Ebbtide then "
-            "signals that a reply is owed, and not a close, so those chats stay open until someone acts."
+            f"At {chosen.reply_owed:.0%} of the rule's signals the customer had written last. Ebbtide then "
+            "says that a reply is owed, and not a close, so those chats stay open until someone acts."
         )
 
 
@@ -170,7 +170,7 @@ def _against_present(chosen: Outcome, present: Outcome) -> str:
     shorter = chosen.mean_wait_seconds < (1 - _SAME_WAIT) * present.mean_wait_seconds
     if present.risk < (1 - _SAME_RISK) * chosen.risk:
         return (
-            f"{today}. The shorter wait is paid for with more premature closes; a lower --risk gives fewer."
+            f"{today}. The shorter wait is paid for with more premature closes; a lower target gives fewer."
         )
     if present.risk > (1 + _SAME_RISK) * chosen.risk:
         return f"{today}, so the change {'improves both' if shorter else 'cuts off fewer customers'}."
@@ -223,7 +223,7 @@ def _routing(study: Study) -> tuple[Policy, str]:
     gains = [(_gains(row, baseline, usual_gap), row) for row in rivals if row.case.policy in _DEPLOYABLE]
     waits, row = min(gains, key=lambda it: sum(it[1].changes[wait].value for wait in it[0]))
     if not waits:
-        return Policy.LIGHTEST_LOAD, "Route by lightest load. In simulation, no other policy gained enough."
+        return Policy.LIGHTEST_LOAD, "Route by lightest load. No other policy showed a clear, useful gain."
     said = (
         f"{-row.changes[it].value:.1%} less {_WAITS[it]} ({duration(row.measures[it].value)} against "
         f"{duration(baseline.measures[it].value)})"
