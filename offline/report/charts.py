@@ -40,7 +40,7 @@ def chart(description: str, draw: Callable[[Axes], None], size: tuple[float, flo
 def draw_frontiers(axes: Axes, tuning: Tuning) -> None:
     tidy(axes, "Lower and further left is better")
     marked = [(tuning.chosen, "Chosen", "o", "black"), (tuning.present, "Your timeout", "D", VERMILION)]
-    points = [(outcome, *style) for outcome, *style in marked if outcome]
+    points = [(outcome, label, marker, colour) for outcome, label, marker, colour in marked if outcome]
     top = min(max(3 * tuning.risk, *(1.15 * outcome.risk for outcome, *_ in points)), 1.0)
     waits = [outcome.mean_wait_seconds for outcome, *_ in points]
     for it in tuning.frontiers:

@@ -54,7 +54,7 @@ def render(study: Study, recommendation: Recommendation, deployment: Deployment 
 
 def _model_section(study: Study, model: Model) -> dict[str, Any]:
     replies, ages = slowdown.replies_in(study.history), description.typical_ages(study.history)
-    section = {
+    section: dict[str, Any] = {
         "form": LABELS[model.form],
         "drives": description.who_drives(model, study.history),
         "responses": None if model.form == "uhp" else description.response_table(model),
