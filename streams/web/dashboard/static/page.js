@@ -30,6 +30,7 @@ const selects = [...document.querySelectorAll("select[data-choice]")];
 const tables = new Tables(choose);
 let choices, state, failure, followed, timer, asking;
 let paused = false;
+let rowsChosen = false;
 
 function readAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
@@ -55,7 +56,7 @@ function choose(changes) {
   if ("agent" in changes) Object.assign(choices, { conversations_page: 0, signals_page: 0 });
   Object.assign(choices, narrows ? FIRST_PAGES : {}, changes);
   history.replaceState(null, "", `#${changedChoices(SHARED)}`);
-  if (!("conversation" in changes)) tables.release();
+  if (!("conversation" in changes)) rowsChosen = true;
   if (changes.conversation) byId("conversation").scrollIntoView({ block: "nearest" });
   if ("pool" in changes || "conversation" in changes) followed = null;
   refresh();
@@ -90,7 +91,12 @@ async function refresh() {
   if (request !== asking) return;
   if (!paused && !document.hidden) timer = setTimeout(refresh, POLL_MS);
   failure = outcome.error;
-  if (outcome.answer) [state, followed] = [outcome.answer, worthFollowing(outcome.answer)];
+  if (outcome.answer) {
+    [state, followed] = [outcome.answer, worthFollowing(outcome.answer)];
+    // Only now, or a table that was entered while the answer was on its way would hold its old rows.
+    if (rowsChosen) tables.release();
+    rowsChosen = false;
+  }
   render();
 }
 
