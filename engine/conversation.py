@@ -37,7 +37,9 @@ class Listing(NamedTuple):
     """From this time on the `mass` only decays."""
     mass: Masses
     reply_owed: bool
-    fields: dict[str, Any]
+    texts: tuple[str | None, ...]
+    """The queue, `assigned_at`, `last_message_at`, the signal and `closes_at`, as the score gives them."""
+    withheld: bool
 
 
 @dataclass(slots=True, eq=False)

@@ -13,7 +13,7 @@ from ..models.errors import EbbtideError
 from ..models.model import parse_model
 from .conversation import Conversation
 from .events import Event, ModelUpdate
-from .outputs import Output, to_json
+from .outputs import Emit, Output, to_json
 from .pool import Pool
 from .settings import EngineSettings
 from .silence import SilenceGuard
@@ -24,17 +24,20 @@ STATE_FORMAT = 1
 class Engine:
     """A pure function of what is fed to it: events, settings and progress."""
 
-    def __init__(self, settings: EngineSettings, *, live: bool = True) -> None:
+    def __init__(self, settings: EngineSettings, *, live: bool = True, emit: Emit | None = None) -> None:
+        """Outputs go to `emit` as they are made, or else wait for `take_outputs`."""
         self.settings = settings
         self.pools: dict[str, Pool] = {}
         self.watermark = -math.inf
         self._live = live
+        self._outputs: list[Output] = []
+        self._emit = emit or self._outputs.append
         self._changed: dict[tuple[str | None, ...], Any] = {("settings",): settings.engine_fields()}
         self._pack = msgpack.Packer().pack
 
     def pool(self, name: str) -> Pool:
         if (pool := self.pools.get(name)) is None:
-            pool = self.pools[name] = Pool(name, self.settings, {}, self._live)
+            pool = self.pools[name] = Pool(name, self.settings, {}, self._emit, self._live)
             pool.resume({}, self.watermark)
         return pool
 
@@ -62,13 +65,16 @@ class Engine:
         for pool in self.pools.values():
             pool.advance(self.watermark)
 
-    def take_outputs(self) -> list[Output]:
-        """What there is to send since the last call, with a score for each agent that changed."""
-        outputs: list[Output] = []
+    def score(self) -> None:
+        """Send a score for each agent that changed."""
         for pool in self.pools.values():
             pool.score()
-            outputs += pool.outbox.outputs
-            pool.outbox.outputs.clear()
+
+    def take_outputs(self) -> list[Output]:
+        """What there is to send since the last call, scores included."""
+        self.score()
+        outputs = self._outputs.copy()
+        self._outputs.clear()
         return outputs
 
     def take_tally(self) -> Counter[str]:
@@ -81,7 +87,7 @@ class Engine:
         return tally
 
     def take_changes(self) -> list[tuple[bytes, bytes | None]]:
-        """The state that changed since the last call; None deletes a key. Take the outputs first.
+        """The state that changed since the last call; None deletes a key. Score first.
 
         The watermark moves all the time, so it is left to the caller to store.
         """
@@ -92,7 +98,11 @@ class Engine:
 
     @classmethod
     def restore(
-        cls, settings: EngineSettings, state: Iterable[tuple[bytes, bytes]], watermark: float
+        cls,
+        settings: EngineSettings,
+        state: Iterable[tuple[bytes, bytes]],
+        watermark: float,
+        emit: Emit | None = None,
     ) -> Self:
         """The engine that wrote `state`. `settings` apply only if it holds none."""
         stored: dict[str, dict[str, dict[Any, Any]]] = defaultdict(lambda: defaultdict(dict))
@@ -110,10 +120,10 @@ class Engine:
                 stored[names[0]][kind][name] = (
                     Conversation.load(names[1], content) if kind == "conversation" else content
                 )
-        engine = cls(settings)
+        engine = cls(settings, emit=emit)
         engine.watermark = watermark
         for name, parts in stored.items():
-            engine.pools[name] = _restore_pool(name, settings, parts, watermark)
+            engine.pools[name] = _restore_pool(name, settings, parts, watermark, engine._emit)
         return engine
 
 
@@ -135,10 +145,10 @@ def _changes(pool: Pool) -> Iterator[tuple[tuple[str | None, ...], Any]]:
 
 
 def _restore_pool(
-    name: str, settings: EngineSettings, parts: dict[str, dict[Any, Any]], watermark: float
+    name: str, settings: EngineSettings, parts: dict[str, dict[Any, Any]], watermark: float, emit: Emit
 ) -> Pool:
     published = {queue: parse_model(content) for queue, content in parts["model"].items()}
-    pool = Pool(name, settings, published, live=True)
+    pool = Pool(name, settings, published, emit, live=True)
     pool.silence = SilenceGuard(*parts["silence"].get(None, ()))
     for agent_id, (presence, version) in parts["agent"].items():
         agent = pool.roster.agent(agent_id)

@@ -1,4 +1,4 @@
-"""Makes a pool's output records, and holds them until they are taken."""
+"""Makes a pool's output records."""
 
 import hashlib
 import math
@@ -9,7 +9,7 @@ import orjson
 
 from ..models.dial import shuffled_hands
 from .conversation import Conversation
-from .outputs import Output, Signal, SignalKind
+from .outputs import Emit, Output, Signal, SignalKind
 from .planner import Planner
 from .roster import Agent
 from .scores import next_score
@@ -17,10 +17,10 @@ from .times import iso
 
 
 class Outbox:
-    def __init__(self, pool: str, planner: Planner) -> None:
+    def __init__(self, pool: str, planner: Planner, emit: Emit) -> None:
         self._pool = pool
         self._planner = planner
-        self.outputs: list[Output] = []
+        self._emit = emit
         self.backfill_before = -math.inf
 
     def signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
@@ -38,9 +38,7 @@ class Outbox:
         self._closure(conversation, signal, max(idle_since, conversation.opened_at), revokes=revoked.id)
 
     def score(self, agent: Agent) -> None:
-        self.outputs.append(
-            Output("scores", (self._pool, agent.id), next_score(self._pool, agent, self._planner))
-        )
+        self._emit(Output("scores", (self._pool, agent.id), next_score(self._pool, agent, self._planner)))
 
     def points(self, conversation: Conversation, start: int, end: int) -> None:
         policy, folded = self._planner.policies.of(conversation.queue), conversation.transcript.folded
@@ -55,7 +53,7 @@ class Outbox:
                 for index, value in enumerate(values, start)
             ],
         }
-        self.outputs.append(Output("residuals", (self._pool, conversation.id), record))
+        self._emit(Output("residuals", (self._pool, conversation.id), record))
 
     def dial(self, conversation: Conversation) -> None:
         policy = self._planner.policies.of(conversation.queue)
@@ -71,10 +69,10 @@ class Outbox:
             "ended": conversation.standing.phase,
             "truncated": truncated,
         }
-        self.outputs.append(Output("residuals", (self._pool, conversation.id), record))
+        self._emit(Output("residuals", (self._pool, conversation.id), record))
 
     def fit(self, report: dict[str, Any]) -> None:
-        self.outputs.append(Output("residuals", (self._pool,), {"kind": "fit", "pool": self._pool, **report}))
+        self._emit(Output("residuals", (self._pool,), {"kind": "fit", "pool": self._pool, **report}))
 
     def _signal_id(self, conversation: Conversation, kind: str, at: float) -> str:
         """The same for the same signal, whichever worker or replay finds it."""
@@ -100,4 +98,4 @@ class Outbox:
             **more,
         }
         key = (self._pool, conversation.id)
-        self.outputs.append(Output("shadow-closures" if signal.withheld else "closures", key, record))
+        self._emit(Output("shadow-closures" if signal.withheld else "closures", key, record))

@@ -1,5 +1,6 @@
 """What the engine sends out."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import orjson
@@ -13,14 +14,24 @@ def to_json(value: object) -> bytes:
     return bytes(memoryview(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)))
 
 
+class EncodedOutput(NamedTuple):
+    topic: Topic
+    kind: str | None
+    key: bytes
+    value: bytes
+
+
 class Output(NamedTuple):
     topic: Topic
     key: tuple[str, ...]
     """The pool, then the conversation or the agent if the record is about one."""
     record: dict[str, Any]
 
-    def encode(self) -> tuple[bytes, bytes]:
-        return to_json(self.key), to_json(self.record)
+    def encode(self) -> EncodedOutput:
+        return EncodedOutput(self.topic, self.record.get("kind"), to_json(self.key), to_json(self.record))
+
+
+Emit = Callable[[Output], None]
 
 
 class Signal(NamedTuple):

@@ -18,7 +18,7 @@ from .drift_baseline import MOST_MESSAGES
 from .events import Assignment, Message, Presence
 from .lifecycle import Step, follow
 from .outbox import Outbox
-from .outputs import Signal, SignalKind
+from .outputs import Emit, Signal, SignalKind
 from .planner import Planner
 from .policies import Policies
 from .roster import Roster
@@ -33,7 +33,7 @@ REPORT_EVERY_SECONDS = 10.0
 
 class Pool:
     def __init__(
-        self, name: str, settings: EngineSettings, published: dict[str | None, Model], live: bool
+        self, name: str, settings: EngineSettings, published: dict[str | None, Model], emit: Emit, live: bool
     ) -> None:
         """`live` is False in a replay, where nothing is backfill and no feed can die."""
         self.name = name
@@ -46,7 +46,7 @@ class Pool:
         self.schedule = Schedule(self.conversations, self.planner, self.roster, prompt_points=live)
         self.cohorts = Cohorts(self.planner.policies)
         self.silence = SilenceGuard()
-        self.outbox = Outbox(name, self.planner)
+        self.outbox = Outbox(name, self.planner, emit)
         self.tally: Counter[str] = Counter()
         self.changed_conversations: dict[str, None] = {}
         self.changed_agents: dict[str, None] = {}

@@ -62,9 +62,9 @@ def _aged(held: list[Listing], at: float) -> tuple[dict[Policy, list[list[float]
     masses: dict[Policy, list[list[float]]] = {}
     listed: list[dict[str, Any]] = []
     exp, current = math.exp, None
-    for _, plan, policy, _, mass_at, (cc, ca, ac, aa), _, fields in held:
+    for rank, plan, policy, _, mass_at, (cc, ca, ac, aa), reply_owed, texts, withheld in held:
         if policy is not current:
-            current, own = policy, masses.setdefault(policy, [])
+            current, label, own = policy, policy.label, masses.setdefault(policy, [])
             decay = [terms[0] for terms in policy.outlook(len(held))]
         ago = mass_at - at
         mass = [
@@ -75,8 +75,21 @@ def _aged(held: list[Listing], at: float) -> tuple[dict[Policy, list[list[float]
         ]
         own.append(mass)
         if len(listed) < MAX_LISTED:
-            listed.append(entry := fields.copy())
-            entry["mass"], entry["p_done"] = mass, exp(-sum(mass)) if plan else 0.0
+            queue, assigned_at, last_message_at, signal, closes_at = texts
+            entry = {
+                "conversation_id": rank[1],
+                "queue": queue,
+                "model": label,
+                "assigned_at": assigned_at,
+                "last_message_at": last_message_at,
+                "reply_owed": reply_owed,
+                "signal": signal,
+                "withheld": withheld,
+                "mass": mass,
+                "p_done": exp(-sum(mass)) if plan else 0.0,
+                "closes_at": closes_at,
+            }
+            listed.append(entry)
     return masses, listed
 
 
@@ -115,17 +128,12 @@ def _new_listing(conversation: Conversation, plan: Plan | None, planner: Planner
         mass_at = max(as_of, plan.path.item(-1, TIME) + plan.delay)
         mass = masses_under(plan, transcript, mass_at)
         closes_at = signal.at if signal and signal.kind != "warn" else plan.closing.at
-    fields = {
-        "conversation_id": conversation.id,
-        "queue": conversation.queue,
-        "model": policy.label,
-        "assigned_at": iso(assigned_at),
-        "last_message_at": iso(transcript.last_at) if plan else None,
-        "reply_owed": reply_owed,
-        "signal": signal.kind if signal else None,
-        "withheld": policy.withholds(conversation.id, "close"),
-        "mass": None,
-        "p_done": None,
-        "closes_at": iso(closes_at) if closes_at < math.inf else None,
-    }
-    return Listing((-assigned_at, conversation.id), plan, policy, as_of, mass_at, mass, reply_owed, fields)
+    texts = (
+        conversation.queue,
+        iso(assigned_at),
+        iso(transcript.last_at) if plan else None,
+        signal.kind if signal else None,
+        iso(closes_at) if closes_at < math.inf else None,
+    )
+    rank, withheld = (-assigned_at, conversation.id), policy.withholds(conversation.id, "close")
+    return Listing(rank, plan, policy, as_of, mass_at, mass, reply_owed, texts, withheld)

@@ -1,6 +1,8 @@
 """Times coming in and going out."""
 
+import math
 from datetime import UTC, datetime
+from functools import lru_cache
 
 MILLISECONDS_FROM = 1e11
 """An epoch number from here up is in milliseconds: as seconds it would be past the year 5000."""
@@ -40,4 +42,12 @@ def _from_iso(text: str) -> datetime:
 
 def iso(seconds: float) -> str:
     """ISO 8601 in UTC, always to the microsecond, so that text order is time order."""
-    return datetime.fromtimestamp(min(seconds, 2 * LATEST), UTC).isoformat("T", "microseconds")[:26] + "Z"
+    fraction, whole = math.modf(min(seconds, 2 * LATEST))
+    minute, micros = divmod(int(whole) * 1_000_000 + round(fraction * 1e6), 60_000_000)
+    digits = str(micros + 100_000_000)
+    return f"{_minute(minute)}{digits[1:3]}.{digits[3:]}Z"
+
+
+@lru_cache(maxsize=4096)
+def _minute(number: int) -> str:
+    return datetime.fromtimestamp(60 * number, UTC).isoformat()[:17]

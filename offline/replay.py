@@ -32,22 +32,23 @@ def replay(log: Log, settings: EngineSettings, *, all_scores: bool = False) -> I
     count = len(log.messages) + len(log.assignments) + len(log.presence)
     effort = math.inf if all_scores else min(_LISTED_PER_EVENT, _LISTED_IN_ALL / max(count, 1))
     pools: dict[str, Pool] = {}
+    outputs: list[Output] = []
     now = 0.0
     for event in tqdm(events_of(log), "replay", count, leave=False, unit=" events", delay=2, disable=None):
         if (pool := pools.get(event.pool)) is None:
-            pool = pools[event.pool] = Pool(event.pool, settings, {}, live=False)
+            pool = pools[event.pool] = Pool(event.pool, settings, {}, outputs.append, live=False)
         now = event.timestamp
         _run_until(pool, now, effort)
         pool.apply(event)
         pool.score(effort)
-        if pool.outbox.outputs:
-            yield from pool.outbox.outputs
-            pool.outbox.outputs.clear()
+        if outputs:
+            yield from outputs
+            outputs.clear()
     for pool in pools.values():
         _run_until(pool, math.inf, effort)
         pool.score()
         pool.report(now)
-        yield from pool.outbox.outputs
+    yield from outputs
 
 
 def _run_until(pool: Pool, watermark: float, effort: float) -> None:

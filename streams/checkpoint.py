@@ -24,9 +24,14 @@ Records = dict[tuple[str, int], list[Record]]
 def records_of(context: Context, partition: int, checkpoint: Checkpoint, status: bytes | None) -> Records:
     topic, topics = context.settings.topic, context.layout.topics
     records: Records = defaultdict(list)
-    keyed = [(output.topic, output.encode()) for output in checkpoint.outputs]
-    for name, record in [*keyed, *([("status", (b"%d" % partition, status))] if status else [])]:
-        records[topic(name), zlib.crc32(record[0]) % topics[topic(name)].partitions].append(record)
+
+    def add(name: str, key: bytes, value: bytes) -> None:
+        records[topic(name), zlib.crc32(key) % topics[topic(name)].partitions].append((key, value))
+
+    for name, _, key, value in checkpoint.outputs:
+        add(name, key, value)
+    if status:
+        add("status", b"%d" % partition, status)
     records[topic("state"), partition] = checkpoint.changes
     return records
 

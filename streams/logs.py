@@ -5,7 +5,7 @@ import logging
 import sys
 from collections.abc import Iterable
 
-from ..engine.outputs import Output
+from ..engine.outputs import EncodedOutput
 from ..engine.times import iso
 
 _STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "asctime", "data"}
@@ -63,9 +63,10 @@ class Alerts:
     def __init__(self) -> None:
         self._ringing: set[tuple[str, str, str | None]] = set()
 
-    def notice(self, outputs: Iterable[Output]) -> None:
-        for topic, _, record in outputs:
-            if topic == "residuals" and record["kind"] == "fit":
+    def notice(self, outputs: Iterable[EncodedOutput]) -> None:
+        for output in outputs:
+            if output.kind == "fit":
+                record = json.loads(output.value)
                 self._set(("silence", record["pool"], None), record["silence"]["alarm"])
                 self._set(("drift", record["pool"], record["queue"]), record["alarm"])
 

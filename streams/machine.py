@@ -5,13 +5,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Self
 
 import msgpack
 
 from ..engine.engine import Engine
 from ..engine.events import KIND_OF
-from ..engine.outputs import Output
+from ..engine.outputs import EncodedOutput, Output
 from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError
 from .journal import Entry, ForeignRecord, Origin, read_entry
@@ -53,10 +54,15 @@ class Position:
 class Checkpoint(NamedTuple):
     """What must be written together or not at all."""
 
-    outputs: list[Output]
+    outputs: list[EncodedOutput]
     changes: list[tuple[bytes, bytes | None]]
     tally: Counter[str]
     """Events by kind, and how many were late, duplicates or reopenings."""
+
+
+def _hold(outputs: list[EncodedOutput], output: Output) -> None:
+    """A backlog can make an output for every conversation at once, and bytes take a third of the room."""
+    outputs.append(output.encode())
 
 
 class Machine:
@@ -70,7 +76,10 @@ class Machine:
                 f"{partitions}, so pools would be split; start again under a new prefix"
             )
         entries = (entry for entry in state.items() if entry[0] != POSITION_KEY)
-        self.engine = Engine.restore(settings, entries, self.position.watermark)
+        self._outputs: list[EncodedOutput] = []
+        self.engine = Engine.restore(
+            settings, entries, self.position.watermark, partial(_hold, self._outputs)
+        )
         self._tally: Counter[str] = Counter()
 
     @property
@@ -89,7 +98,9 @@ class Machine:
 
     def take_checkpoint(self, even_if_idle: bool = False) -> Checkpoint | None:
         """All that happened since the last one. Progress marks that fired nothing are not worth a write."""
-        outputs, changes = self.engine.take_outputs(), self.engine.take_changes()
+        self.engine.score()
+        outputs, changes = self._outputs.copy(), self.engine.take_changes()
+        self._outputs.clear()
         if not (outputs or changes or self._tally or even_if_idle):
             return None
         self.position.watermark = self.engine.watermark

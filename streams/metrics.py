@@ -55,7 +55,7 @@ class Metrics:
         self._checkpoints.observe(seconds)
         for name, count in checkpoint.tally.items():
             (self._oddities.get(name) or self._events.labels(name)).inc(count)
-        sent = collections.Counter((output.topic, output.record.get("kind")) for output in checkpoint.outputs)
+        sent = collections.Counter((output.topic, output.kind) for output in checkpoint.outputs)
         for (topic, kind), count in sent.items():
             self._outputs.labels(topic).inc(count)
             if topic.endswith("closures"):

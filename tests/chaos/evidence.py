@@ -80,7 +80,7 @@ def run_in_process(
             checkpoint = machine.take_checkpoint(even_if_idle=True)
             _absorb(state, checkpoint.changes)
             for output in checkpoint.outputs:
-                results.outputs[output.topic].append(output.encode())
+                results.outputs[output.topic].append((output.key, output.value))
     return results
 
 

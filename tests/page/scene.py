@@ -52,7 +52,7 @@ class Scene:
             self.engine.advance(self.now)
         for output in self.engine.take_outputs():
             self.sent.append(output)
-            self._consume(output.topic, orjson.loads(output.encode()[1]))
+            self._consume(output.topic, orjson.loads(output.encode().value))
         pools = {name: {"conversations": pool.open_count} for name, pool in self.engine.pools.items()}
         self._consume("status", status(self.now, worker="host:1", pools=pools))
 

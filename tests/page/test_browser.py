@@ -136,7 +136,7 @@ def test_a_thousand_agents_by_keyboard_alone(open_site, visit):
     page.evaluate("performance.now = () => 0")  # however slow the machine, no hold runs out
     press("/")
     page.keyboard.type("a77")
-    expect(page.locator("#agents footer")).to_have_text("1–8 of 11‹›")  # and not 111, for "a7"
+    expect(page.locator("#agents footer span")).to_have_text("1–8 of 11")  # and not 111, for "a7"
     for _ in range(7):  # pause; the conversations' filter, table and two turns; the agents' order and table
         press("Tab")
     expect(focused).to_have_text("a779")

@@ -50,7 +50,7 @@ def applied(records, state=()):
 
 
 def signals(checkpoint):
-    return [output.record for output in checkpoint.outputs if output.topic == "closures"]
+    return [json.loads(output.value) for output in checkpoint.outputs if output.topic == "closures"]
 
 
 @pytest.fixture
