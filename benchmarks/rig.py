@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from tests.support import Record, Topics, Worker, wait_for
 
 CONCURRENCY = 10
 PATIENCE_SECONDS = 1800
+_TICKS_A_SECOND = 20
 
 
 def assignments(numbers: range, agents: int, action: str = "assigned") -> Iterator[Record]:
@@ -103,6 +105,15 @@ class Rig:
         self.send("messages", messages(count, conversations))
         self.settle()
         return (self.cpu_seconds - before) / count
+
+    def steady_cost_of(self, rate: int, seconds: int, conversations: int) -> float:
+        """The same for events that trickle in, so that few share a checkpoint."""
+        before, began, unsent = self.cpu_seconds, time.monotonic(), messages(rate * seconds, conversations)
+        for tick in range(1, _TICKS_A_SECOND * seconds + 1):
+            self.send("messages", islice(unsent, rate // _TICKS_A_SECOND))
+            time.sleep(max(began + tick / _TICKS_A_SECOND - time.monotonic(), 0))
+        self.settle()
+        return (self.cpu_seconds - before) / (rate * seconds)
 
 
 @contextmanager

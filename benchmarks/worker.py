@@ -10,7 +10,7 @@ import tempfile
 import time
 from functools import partial
 
-from benchmarks.latency import latency
+from benchmarks.latency import RATE, latency
 from benchmarks.rig import (
     PATIENCE_SECONDS,
     assignments,
@@ -57,10 +57,10 @@ def throughput(bootstrap: str) -> None:
 def scale(bootstrap: str) -> None:
     with running(bootstrap, silence_expected_messages=0) as rig:
         rig.open(OPEN)
-        small = rig.cost_of(EVENTS, OPEN)
+        small = rig.steady_cost_of(RATE, 30, OPEN), rig.cost_of(EVENTS, OPEN)
     with running(bootstrap, silence_expected_messages=0) as rig:
         rig.open(10 * OPEN)
-        large = rig.cost_of(10 * EVENTS, 10 * OPEN)
+        large = rig.steady_cost_of(RATE, 30, 10 * OPEN), rig.cost_of(10 * EVENTS, 10 * OPEN)
         megabytes = rig.megabytes
         assert rig.worker.stop() == 0
         began = time.monotonic()
@@ -68,8 +68,9 @@ def scale(bootstrap: str) -> None:
         seconds = time.monotonic() - began
         assert rig.worker.metric("ebbtide_open_conversations") == 10 * OPEN
         megabytes = max(megabytes, rig.megabytes)
-    print(f"{10 * OPEN:,} open conversations, six messages more to each")
-    print(f"  cost per event {large / small:.2f}× that at {OPEN:,} (target: at most 1.3×)")
+    print(f"{10 * OPEN:,} open conversations against {OPEN:,} (target: at most 1.3× the cost per event)")
+    for traffic, few, many in zip((f"{RATE:,} a second", "a burst of six each"), small, large, strict=True):
+        print(f"  {traffic}: {many * 1e6:.0f} µs against {few * 1e6:.0f} µs, {many / few:.2f}×")
     print(f"  {megabytes:,.0f} MB (target: under 1,000)")
     print(f"  {seconds:.1f} s from starting the process to ready (target: under 30)")
 
