@@ -14,8 +14,9 @@ from ..engine.pool import Pool
 from ..engine.settings import EngineSettings
 from .log import Log, events_of
 
-_LISTED_IN_ALL = 1_000_000
+_LISTED_IN_ALL = 500_000
 _LISTED_PER_EVENT = 20
+_BUFFER_BYTES = 1 << 20
 _ALWAYS_WRITTEN = ("closures", "scores", "residuals")
 _WRITTEN_IF_ANY = ("shadow-closures", "dead-letters")
 
@@ -68,7 +69,7 @@ def write_replay(
     options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
     with ExitStack() as stack:
         files = {
-            topic: stack.enter_context((folder / f"{topic}.jsonl").open("wb"))
+            topic: stack.enter_context((folder / f"{topic}.jsonl").open("wb", _BUFFER_BYTES))
             for topic in (*_ALWAYS_WRITTEN, *_WRITTEN_IF_ANY)
         }
         for row in log.refused:
