@@ -177,17 +177,17 @@ def _choose(candidates: list[Candidate], risk: float) -> tuple[Candidate, str]:
     compared.sort(key=lambda it: it[0])
     for ratio, resampled, rival in compared:
         if ratio <= _WORTHWHILE_RATIO and np.mean(resampled < 1) >= _SURE_ENOUGH:
-            return rival, f"The {_comparison(rival, ratio, resampled)}, so it is chosen."
+            return rival, f"{_comparison(rival, ratio, resampled)}, so it is chosen."
     verdict = "Nothing beats a timeout here, so the timeout is chosen."
     if compared and compared[0][0] < 1:
         ratio, resampled, rival = compared[0]
-        verdict += f" The {_comparison(rival, ratio, resampled)}, which is too slight or unsure a gain."
+        verdict += f" {_comparison(rival, ratio, resampled)}, which is too slight or unsure a gain."
     return timeout, verdict
 
 
 def _comparison(rival: Candidate, ratio: float, resampled: Floats) -> str:
     low, high = np.quantile(resampled, [0.025, 0.975])
     return (
-        f"{rule_name(rival.policy.rule.name)} rule waits {ratio:.2f} times as long as a timeout "
-        f"of equal risk (95% interval {low:.2f} to {high:.2f})"
+        f"Averaged over risks near the target, the {rule_name(rival.policy.rule.name)} rule waits "
+        f"{ratio:.2f} times as long as a timeout of equal risk (95% interval {low:.2f} to {high:.2f})"
     )
