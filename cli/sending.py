@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import logging
 
 from ..models.errors import EbbtideError
 from ..offline.log import Log, events_of, times_of
@@ -38,6 +39,8 @@ def send_log(log: Log, settings: Settings, args: argparse.Namespace) -> None:
     if args.live:
         print(f"Sending live for {(last - first) / speed / 60:,.1f} minutes; Ctrl-C stops it", flush=True)
     now_is = first if args.live else last if args.shift_to_now else None
+    # It warns of every retry, as on a topic that was just created. A send that fails for good is raised.
+    logging.getLogger("aiokafka.producer.sender").setLevel(logging.ERROR)
     counts = asyncio.run(publish(settings, events_of(log), now_is=now_is, speed=speed))
     for kind, count in counts.items():
         print(f"Sent {count:,} records to {settings.topic(kind)}")

@@ -61,9 +61,14 @@ class Engine:
 
     def advance(self, progress: float) -> None:
         """Every input has been read up to the time `progress`."""
+        for _ in self.advancing(progress):
+            pass
+
+    def advancing(self, progress: float) -> Iterator[None]:
+        """`advance` in small steps: at the end of a backlog, everything falls due at once."""
         self.watermark = max(self.watermark, progress - self.settings.lateness_seconds)
         for pool in self.pools.values():
-            pool.advance(self.watermark)
+            yield from pool.advancing(self.watermark)
 
     def score(self) -> None:
         """Send a score for each agent that changed."""

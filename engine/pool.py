@@ -10,6 +10,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 from ..models.model import Model
 from .cohorts import Cohorts
@@ -90,16 +91,24 @@ class Pool:
 
     def advance(self, watermark: float) -> None:
         """Fire what is due before `watermark`, the time up to which every event is taken to be in."""
+        if self._live or self._has_work_before(watermark):
+            for _ in self.advancing(watermark):
+                pass
+        else:  # a replay comes here for almost every event
+            self.watermark = watermark
+
+    def advancing(self, watermark: float) -> Iterator[None]:
+        """`advance`, with a pause after each task. Change nothing else until it has ended."""
         if not self._live:
             self.watermark = watermark
-            self._fire_before(watermark)
+            yield from self._fire_before(watermark)
             return
         self._set_watermark(max(watermark, self.watermark))
         if not self.silence.alarm:
-            self._fire_before(min(self.watermark, self.silence.newest_at))
+            yield from self._fire_before(min(self.watermark, self.silence.newest_at))
         self._watch_silence()
         if not self.silence.alarm:
-            self._fire_before(self.watermark)
+            yield from self._fire_before(self.watermark)
         self.report(self.watermark, self.watermark - REPORT_EVERY_SECONDS)
 
     def score(self, effort: float = math.inf) -> None:
@@ -190,7 +199,9 @@ class Pool:
 
     def _fold(self, conversation: Conversation) -> None:
         transcript, policy = conversation.transcript, self.planner.policies.of(conversation.queue)
-        self._observe(conversation, transcript.last_at)
+        # Only on a backlog is it still unobserved. Counted now, the longest ones would come all together
+        # and ring the drift alarm.
+        conversation.was_observed = True
         if conversation.reported == transcript.folded:  # the point could not be worked out afterwards
             self._send_points(conversation, transcript.count - MAX_ROWS // 2)
         transcript.fold_oldest(policy.packed, self.planner.path(conversation, policy))
@@ -214,14 +225,19 @@ class Pool:
         if self._live:
             self.outbox.backfill_before = watermark - self.settings.backfill_after_seconds
 
-    def _fire_before(self, limit: float) -> None:
+    def _has_work_before(self, limit: float) -> bool:
+        oldest = limit - self.settings.retain_finished_seconds
+        return self.schedule.earliest < limit or self._retired.earliest < oldest
+
+    def _fire_before(self, limit: float) -> Iterator[None]:
         if self.schedule.earliest < limit:
             for conversation, at, task in self.schedule.due_before(limit):
                 self.changed_conversations[conversation.id] = None
                 self._run(conversation, at, task, limit)
+                yield
         elif self._retired.earliest >= self.watermark - self.settings.retain_finished_seconds:
             return
-        self._evict()
+        yield from self._evict()
 
     def _run(self, conversation: Conversation, at: float, task: Task, limit: float) -> None:
         if task == "points":
@@ -277,7 +293,7 @@ class Pool:
         conversation.retired_at, conversation.plan = (self.watermark if self._live else at), None
         self._retired.bring_forward(conversation.id, conversation.retired_at)
 
-    def _evict(self) -> None:
+    def _evict(self) -> Iterator[None]:
         most, oldest = (
             self.settings.retain_finished_count,
             self.watermark - self.settings.retain_finished_seconds,
@@ -287,6 +303,7 @@ class Pool:
             self.roster.forget(conversation)
             self.schedule.cancel(conversation)
             self.changed_conversations[conversation.id] = None
+            yield
 
     # Diagnostics
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Self
@@ -86,14 +86,15 @@ class Machine:
     def progress(self) -> float:
         return min(self.position.progress)
 
-    def apply(self, records: Iterable[tuple[int, bytes | None]]) -> None:
+    def applying(self, records: Iterable[tuple[int, bytes | None]]) -> Iterator[None]:
+        """Apply records, in small steps. Take no checkpoint until the last is done."""
         for offset, value in records:
             try:
                 entry = read_entry(value)
             except ForeignRecord as error:
                 _log.error("skipped journal offset %d: %s", offset, error)
             else:
-                self._apply(entry)
+                yield from self._apply(entry)
             self.position.offset = offset + 1
 
     def take_checkpoint(self, even_if_idle: bool = False) -> Checkpoint | None:
@@ -107,7 +108,7 @@ class Machine:
         tally, self._tally = self._tally + self.engine.take_tally(), Counter()
         return Checkpoint(outputs, [*changes, (POSITION_KEY, self.position.dump())], tally)
 
-    def _apply(self, entry: Entry) -> None:
+    def _apply(self, entry: Entry) -> Iterator[None]:
         if entry.settings is not None:
             self.engine.configure(EngineSettings.model_validate(entry.settings))
         highest, tally = self.position.highest, self._tally
@@ -117,8 +118,9 @@ class Machine:
                 self.engine.apply(event)
                 tally[KIND_OF[type(event)]] += 1
         if entry.progress:
-            before = self.progress
+            progress = self.position.progress.copy()
             for shard in entry.progress.shards:
-                self.position.progress[shard] = max(self.position.progress[shard], entry.progress.at)
-            if self.progress > before:
-                self.engine.advance(self.progress)
+                progress[shard] = max(progress[shard], entry.progress.at)
+            if min(progress) > self.progress:
+                yield from self.engine.advancing(min(progress))
+            self.position.progress = progress

@@ -6,6 +6,7 @@ import math
 import os
 import socket
 import time
+from collections.abc import Iterator
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -23,6 +24,8 @@ from .pace import Pace
 STATUS_FORMAT = 1
 _STATUS_SECONDS = 2.0
 _BATCH_RECORDS = 4
+_TURN_SECONDS = 0.1
+"""After this long, other partitions and the health probes get their turn."""
 
 _log = logging.getLogger(__name__)
 
@@ -109,7 +112,9 @@ class Shard:
         batches = await self._consumer.getmany(timeout_ms=wait_ms, max_records=_BATCH_RECORDS)
         if records := [(record.offset, record.value) for record in batches.get(self._journal, ())]:
             self._pace.note_read(sum(len(value or b"") for _, value in records))
-            await self._context.engine_agent.run(partial(self._machine.apply, records))
+            steps = self._machine.applying(records)
+            while await self._context.engine_agent.run(partial(_take_turn, steps)):
+                self._context.health.stir(f"engine-{self._partition}")
 
     async def _checkpoint(self) -> None:
         started, context = time.monotonic(), self._context
@@ -154,3 +159,9 @@ class Shard:
             "pools": pools,
         }
         return orjson.dumps(status)
+
+
+def _take_turn(steps: Iterator[None]) -> bool:
+    """True if the time ran out before the steps did."""
+    until = time.monotonic() + _TURN_SECONDS
+    return any(time.monotonic() > until for _ in steps)

@@ -76,7 +76,7 @@ def run_in_process(
         for start in range(0, len(records), records_per_checkpoint):
             if crashing or not start:
                 machine = Machine(settings, partitions, state)
-            machine.apply(records[start : start + records_per_checkpoint])
+            list(machine.applying(records[start : start + records_per_checkpoint]))
             checkpoint = machine.take_checkpoint(even_if_idle=True)
             _absorb(state, checkpoint.changes)
             for output in checkpoint.outputs:

@@ -33,7 +33,7 @@ def test_tune_writes_a_model_whose_rule_replay_follows(folder, capsys):
     write(folder / "past.csv", chats(500, seed=21))
     assert run("tune past.csv --risk 10% --timeout 15m --out m.json --name chat --details more") == 0
     printed = capsys.readouterr().out
-    assert "The learned rule waits 0." in printed
+    assert "the learned rule waits 0." in printed
     assert "Your timeout waits 15 min" in printed
     assert json.loads((folder / "more/tuning.json").read_text())["present"]["wait_quantiles"]["0.9"] == 900
     assert run("replay chats.csv --model m.json --out out") == 0

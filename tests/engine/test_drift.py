@@ -21,6 +21,7 @@ from ebbtide.offline.fitting import Baseline, fit_history, fit_model
 from ebbtide.offline.history import history_of, spread_ties
 from ebbtide.offline.retraining import contest
 from ebbtide.offline.traffic import simulate_centre
+from tests.desk import Desk, customer
 
 MODEL = BUILT_IN["paper-sysbhp"]
 BHP = BUILT_IN["paper-bhp"]
@@ -170,3 +171,10 @@ def test_unknown_formats_are_refused():
         baseline_of(BHP.with_fields(drift_baseline=baseline | {"format": 2}))
     with pytest.raises(EbbtideError, match="drift state has format 2"):
         DriftMonitor(BHP, DriftMonitor(BHP).dump() | {"format": 2})
+
+
+def test_the_longest_conversations_of_a_backlog_are_not_counted_ahead_of_the_rest():
+    desk = Desk()
+    desk.arrive(*(customer(minute, "long") for minute in range(200)), customer(0, "short"))
+    desk.until(3 * 24 * 60)
+    assert desk.records("residuals", kind="fit")[-1]["seen"] == 1

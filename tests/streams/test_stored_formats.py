@@ -45,7 +45,7 @@ def sample_journal():
 
 def applied(records, state=()):
     machine = Machine(EngineSettings(), 1, dict(state))
-    machine.apply(enumerate(records))
+    list(machine.applying(enumerate(records)))
     return machine.take_checkpoint(even_if_idle=True)
 
 
@@ -90,6 +90,14 @@ def test_a_newer_journal_record_is_refused_and_a_foreign_one_is_passed_over(capl
     strays = [None, b"hello", b"[1]", b'{"sender": "agent"}', b'{"format": "html"}']
     assert signals(applied([*strays, *sample_journal()])) == signals(applied(sample_journal()))
     assert caplog.text.count("not a journal record") == len(strays)
+
+
+def test_a_backlog_falls_due_in_small_steps_and_progress_moves_only_after_the_last():
+    machine = Machine(EngineSettings(), 1, {})
+    backlog = entry_of([customer(0, str(number)) for number in range(100)], 7200)
+    during = [machine.progress for _ in machine.applying(enumerate(write_entries(backlog)))]
+    assert len(during) >= 100
+    assert max(during) < machine.progress == backlog.progress.at
 
 
 def test_state_for_another_number_of_partitions_is_refused(state):
