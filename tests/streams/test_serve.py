@@ -84,7 +84,8 @@ def send_small_centres(topics):
     """Each is a pool. In the last two, the agents are known from assignments alone."""
     agents = [presence("default", agent, capacity=4) for agent in "ABC"]
     agents += [presence("uneven", "A", capacity=2), presence("uneven", "B", capacity=6)]
-    agents += [presence("left", "A"), presence("left", "A", "offline"), presence("left", "B", capacity=1)]
+    agents += [presence("left", "A", timestamp=time.time() - 1), presence("left", "A", "offline")]
+    agents += [presence("left", "B", capacity=1)]
     agents += [presence("empty", agent) for agent in "ABC"]
     held = assigned("uneven", A=2, B=3) + assigned("empty", B=2, C=1) + assigned("unannounced", A=9, B=7)
     held += assigned("tied", 3000, A=1) + assigned("tied", 2000, B=1)
