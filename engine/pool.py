@@ -1,4 +1,4 @@
-"""The state machine of a pool. It has no I/O and no clock: time comes in through `advance`.
+"""The state machine of a pool. It has no I/O and no clock: time comes in through `advancing`.
 
 - An event takes effect at once, in any order. A message revokes the standing signal and arms the rule.
 - A timer fires only when the watermark is strictly past it, and timers fire in time order.
@@ -90,18 +90,19 @@ class Pool:
             self.roster.note_presence(event)
 
     def advance(self, watermark: float) -> None:
-        """Fire what is due before `watermark`, the time up to which every event is taken to be in."""
-        if self._live or self._has_work_before(watermark):
-            for _ in self.advancing(watermark):
+        """`advancing` for a replay, which comes here for every event and seldom has anything due."""
+        self.watermark = watermark
+        if self._has_work_before(watermark):
+            for _ in self._fire_before(watermark):
                 pass
-        else:  # a replay comes here for almost every event
-            self.watermark = watermark
 
     def advancing(self, watermark: float) -> Iterator[None]:
-        """`advance`, with a pause after each task. Change nothing else until it has ended."""
+        """Fire what is due before `watermark`, the time up to which every event is taken to be in.
+
+        It pauses after each task. Change nothing else until it has ended.
+        """
         if not self._live:
-            self.watermark = watermark
-            yield from self._fire_before(watermark)
+            self.advance(watermark)
             return
         self._set_watermark(max(watermark, self.watermark))
         if not self.silence.alarm:
@@ -226,18 +227,16 @@ class Pool:
             self.outbox.backfill_before = watermark - self.settings.backfill_after_seconds
 
     def _has_work_before(self, limit: float) -> bool:
-        oldest = limit - self.settings.retain_finished_seconds
+        oldest = self.watermark - self.settings.retain_finished_seconds
         return self.schedule.earliest < limit or self._retired.earliest < oldest
 
     def _fire_before(self, limit: float) -> Iterator[None]:
-        if self.schedule.earliest < limit:
+        if self._has_work_before(limit):
             for conversation, at, task in self.schedule.due_before(limit):
                 self.changed_conversations[conversation.id] = None
                 self._run(conversation, at, task, limit)
                 yield
-        elif self._retired.earliest >= self.watermark - self.settings.retain_finished_seconds:
-            return
-        yield from self._evict()
+            yield from self._evict()
 
     def _run(self, conversation: Conversation, at: float, task: Task, limit: float) -> None:
         if task == "points":

@@ -61,7 +61,7 @@ class Checkpoint(NamedTuple):
 
 
 def _hold(outputs: list[EncodedOutput], output: Output) -> None:
-    """A backlog can make an output for every conversation at once, and bytes take a third of the room."""
+    """A backlog can make an output for every conversation at once, and bytes take far less room."""
     outputs.append(output.encode())
 
 
