@@ -119,13 +119,13 @@ def test_a_chosen_timeout_is_put_against_the_present_one(found, present, headlin
 
 @pytest.mark.parametrize(
     ("risk", "words"),
-    [(0.05, "more premature closes"), (0.095, "about the same risk"), (0.2, "improves both")],
+    [(0.05, "more premature closes"), (0.095, "the same risk."), (0.2, "improves both")],
 )
 def test_a_wide_interval_does_not_hide_a_difference_from_the_present_risk(found, risk, words):
     chosen = replace(found.tuning.chosen, risk=0.1)
     present = replace(found.tuning.present, risk=risk, risk_low=0.0, risk_high=0.5)
     tuning = replace(found.tuning, chosen=chosen, present=present)
-    assert words in " ".join(recommend(replace(found, tuning=tuning)).reasons)
+    assert words in recommend(replace(found, tuning=tuning)).reasons[2]
 
 
 def test_firmness_depends_on_the_risk_and_on_its_interval(found):
