@@ -17,13 +17,14 @@ from ..engine.warmup import warm_up
 from ..models.errors import EbbtideError
 from .kafka.clients import MAX_RECORD_BYTES
 from .kafka.internals import reset_poll_timer
+from .kafka.tail import Bookmark
 from .kafka.topics import ensure_topics, warn_of_few_replicas
 from .settings import Settings
 from .worker.agent_channel import mount_agent
 from .worker.health import Health
 from .worker.intake import Intake
 from .worker.intake_batch import InputDecoder
-from .worker.journal import partition_of
+from .worker.journal import Origin, partition_of
 from .worker.metrics import Metrics
 from .worker.output_channel import OutputChannel, OutputFeed
 from .worker.partition_runner import PartitionRunner
@@ -172,7 +173,7 @@ class Plugin:
         if self._stopped:
             return
         if owned:
-            parts["intake"] = lambda stop: Intake(supervisor, owned).run(stop)
+            parts["intake"] = partial(_run_intake, supervisor, owned, {})
         _log.info("assigned", extra={"partitions": owned, "model": self.settings.model.label})
         self._health.expect(parts)  # the host's agents, however slow, have no say in Ebbtide's health
         for name, feed in self._feeds.items():
@@ -221,6 +222,12 @@ class Plugin:
         while True:
             await asyncio.sleep(1)
             reset_poll_timer(self._app)
+
+
+async def _run_intake(
+    supervisor: Supervisor, owned: list[int], reached: dict[Origin, Bookmark], stop: asyncio.Event
+) -> None:
+    await Intake(supervisor, owned, reached).run(stop)
 
 
 async def _run_partition(supervisor: Supervisor, partition: int, stop: asyncio.Event) -> None:

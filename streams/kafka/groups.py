@@ -4,10 +4,13 @@ import asyncio
 from collections.abc import Mapping, Sequence
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import KafkaError, for_code
+from aiokafka.protocol.commit import OffsetFetchRequest
 
 from ..settings import Settings
 from .clients import admin
+from .internals import network_client
 from .metadata import RETRY_SECONDS, TopicInfo
 from .tail import Bookmark
 
@@ -45,8 +48,28 @@ async def _offsets(
     async with admin(settings) as client:
         while True:
             try:
-                return dict(await client.list_consumer_group_offsets(group, partitions=list(partitions)))
+                return await _ask_coordinator(client, group, partitions)
             except KafkaError as error:
                 if not error.retriable:
                     raise
             await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _ask_coordinator(
+    client: AIOKafkaAdminClient, group: str, partitions: Sequence[TopicPartition]
+) -> dict[TopicPartition, tuple[int, str]]:
+    """aiokafka's own method takes "still loading" and "not the coordinator" for a group without offsets."""
+    numbers: dict[str, list[int]] = {}
+    for topic, number in partitions:
+        numbers.setdefault(topic, []).append(number)
+    request = OffsetFetchRequest(group, list(numbers.items()))
+    response = await network_client(client).send(await client.find_coordinator(group), request)
+    if response.error_code:
+        raise for_code(response.error_code)(group)
+    offsets = {}
+    for topic, answers in response.topics:
+        for number, offset, metadata, code in answers:
+            if code:
+                raise for_code(code)(topic)
+            offsets[TopicPartition(topic, number)] = offset, metadata
+    return offsets

@@ -126,6 +126,13 @@ class Tail:
                     partition, bookmarks[partition] or Bookmark(first), first, overwrites.get(partition)
                 )
 
+    def go_back(self, bookmarks: Mapping[TopicPartition, Bookmark]) -> None:
+        """Read again from those of these bookmarks that have been passed."""
+        for partition, bookmark in bookmarks.items():
+            if bookmark.offset < self.bookmarks[partition].offset:
+                self.bookmarks[partition] = bookmark
+                self._consumer.seek(partition, bookmark.offset)
+
     async def fetch(
         self, timeout_ms: int, max_records: int, leaving: Collection[TopicPartition] = ()
     ) -> dict[TopicPartition, list[ConsumerRecord]]:

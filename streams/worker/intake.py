@@ -46,8 +46,10 @@ class _PendingMark(NamedTuple):
 class Intake:
     """Runs until stopped or Kafka fails. The owner of journal partition q mod N reads input partition q."""
 
-    def __init__(self, supervisor: Supervisor, owned: list[int]) -> None:
+    def __init__(self, supervisor: Supervisor, owned: list[int], reached: dict[Origin, Bookmark]) -> None:
+        """`reached` outlives a restart. An outage may cost the group its last offsets, or all of them."""
         self._supervisor = supervisor
+        self._reached = reached
         self._settings = supervisor.settings
         self._owned = owned
         self._sources = supervisor.settings.inputs()
@@ -96,7 +98,9 @@ class Intake:
     async def _seek(self, group: str) -> None:
         committed = await committed_bookmarks(self._settings, group, list(self._origins), self._topics)
         self._tail = Tail(self._consumer, self._topics)
-        await self._tail.start({it: committed.get(it) for it in self._origins}, self._uncommitted)
+        furthest = {it: self._reached.get(origin, committed.get(it)) for it, origin in self._origins.items()}
+        await self._tail.start(furthest, self._uncommitted)
+        self._tail.go_back(committed)  # the same outage may have cut the journal
 
     async def _step(self) -> None:
         async with asyncio.timeout(STEP_SECONDS):
@@ -185,6 +189,7 @@ class Intake:
             ),
         )
         self._confirmed = self._tail.bookmarks.copy()
+        self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())
         self._supervisor.metrics.count_intake(batch)
         if losses:
             await self._commit()  # so that a restart does not find them again

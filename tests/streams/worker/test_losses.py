@@ -53,8 +53,9 @@ class PowerCut:
         (segment,) = (self.node.folder / "data" / f"{topic}-0").glob("*.log")
         self.sizes[segment] = segment.stat().st_size
 
-    def strike(self):
+    def strike(self, meanwhile=lambda: None):
         self.node.kill()
+        meanwhile()
         for segment, size in self.sizes.items():
             os.truncate(segment, size)
         self.node.start()
@@ -64,7 +65,7 @@ class PowerCut:
 def aftermath(java_cluster, tmp_path_factory):
     """Two deployments lose the ends of their input and their journal. One's worker runs through it.
 
-    The other's is down until both of its logs have grown past the offsets that it had reached.
+    That one also loses its group's offsets. The other's is down until both of its logs have grown past the offsets that it had reached.
     """
     cluster, folder = java_cluster(), tmp_path_factory.mktemp("losses")
     cut = PowerCut(cluster.nodes[0])
@@ -92,8 +93,16 @@ def aftermath(java_cluster, tmp_path_factory):
         assert workers["down"].stop() == 0
         with Topics(both["down"]) as topics:
             journal_length = len(topics.raw("journal"))
-        cut.strike()
+
+        def pause_once_intake_has_failed():
+            wait_for(lambda: workers["running"].metric("ebbtide_restarts_total", part="intake"), "a restart")
+            workers["running"].process.send_signal(signal.SIGSTOP)
+
+        cut.strike(pause_once_intake_has_failed)
         topics = {name: stack.enter_context(Topics(settings)) for name, settings in both.items()}
+        group = both["running"].topic("intake")
+        topics["running"].admin.delete_consumer_groups([group])[group].result()
+        workers["running"].process.send_signal(signal.SIGCONT)
         topics["down"].send("journal", [b'{"format": 1}'] * journal_length)
         for it in topics.values():
             it.send("messages", messages(LATER))
