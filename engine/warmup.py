@@ -4,12 +4,14 @@ import math
 
 from .engine import Engine
 from .events import Assignment, Message
+from .inputs.cues import CueFinder, CueWords
 from .settings import EngineSettings
 from .state.transcript import MAX_ROWS
 
 
 def warm_up(settings: EngineSettings) -> None:
     """Run one long conversation under the settings, and one under a model that uses K."""
+    CueFinder(CueWords()).find("trial")
     for trial in (settings, EngineSettings()):
         engine = Engine(trial, lambda _: None, live=False)
         engine.apply(Assignment("trial", 0.0, "assigned", "agent"))

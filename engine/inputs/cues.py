@@ -2,14 +2,15 @@
 
 import re
 import unicodedata
-from collections import Counter
 from enum import IntFlag
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from ...models.jit import Ints
 from ..section import Section
+from .phrases import bits_in, trie_of
 
 
 class Cue(IntFlag):
@@ -43,8 +44,6 @@ _ASCII_SEPARATORS = bytes(
     for byte in range(256)
 )
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
-_COMMON_WORDS = frozenset(b"you your that the have not will".split())
-"""A phrase is filed under another of its words if it can be. That only saves time."""
 
 
 def _has_words(phrase: str) -> str:
@@ -117,33 +116,14 @@ class CueWords(Section):
 
 
 class CueFinder:
-    """Finds the cues of a text. It looks up single words first, so long lists cost little more than short."""
-
     def __init__(self, lists: CueWords) -> None:
-        self._cues_of_word: Counter[bytes] = Counter()
-        self._phrases_with_word: dict[bytes, list[tuple[str, int]]] = {}
-        self._unspaced: list[tuple[str, int]] = []
-        for name, phrases in lists:
-            for phrase in phrases:
-                self._add(phrase, Cue[name.upper()].value)
-        self._known = {
-            word: (self._cues_of_word[word], self._phrases_with_word.get(word))
-            for word in (*self._cues_of_word, *self._phrases_with_word)
-        }
-        self._known_words = frozenset(self._known)
+        self._lists = lists
 
-    def _add(self, phrase: str, cue: int) -> None:
-        words = _spaced(_folded(phrase)).strip(b" .").split()
-        start = ". " if phrase.startswith(_SENTENCE_START) else " "
-        if _UNSPACED.search(phrase):
-            self._unspaced.append((b" ".join(words).decode(), cue))
-        elif len(words) == 1 and start == " ":
-            self._cues_of_word[words[0]] |= cue
-        else:
-            rarest = max(words, key=lambda word: (word not in _COMMON_WORDS, len(word)))
-            self._phrases_with_word.setdefault(rarest, []).append(
-                (f"{start}{b' '.join(words).decode()} ", cue)
-            )
+    @cached_property
+    def _trie(self) -> Ints:
+        """Made for the first text, since it loads compiled code."""
+        cues = ((Cue[name.upper()].value, phrases) for name, phrases in self._lists)
+        return trie_of([(_as_in_a_line(phrase), cue) for cue, phrases in cues for phrase in phrases])
 
     def find(self, text: str) -> int:
         """The bits of `Cue` that plain text has."""
@@ -154,21 +134,17 @@ class CueFinder:
             cues = _LINK_BIT if links else 0
         if "?" in text or (not text.isascii() and _QUESTION_MARKS.search(text)):
             cues |= _QUESTION_BIT
-        words, candidates = _spaced(text).split(), self._unspaced
-        for word in self._known_words.intersection(words):
-            of_word, phrases = self._known[word]
-            cues |= of_word
-            if phrases:
-                candidates = candidates + phrases
-        if candidates:
-            line = (b". %b " % b" ".join(words)).decode()
-            for phrase, cue in candidates:
-                if phrase in line:
-                    cues |= cue
-        return cues
+        return cues | bits_in(b". " + _spaced(text) + b" ", self._trie)
 
 
 _LINK_BIT, _QUESTION_BIT = Cue.LINK.value, Cue.QUESTION.value  # arithmetic on flags is slow
+
+
+def _as_in_a_line(phrase: str) -> bytes:
+    words = b" ".join(_spaced(_folded(phrase)).strip(b" .").split())
+    if _UNSPACED.search(phrase):
+        return words
+    return (b". %b " if phrase.startswith(_SENTENCE_START) else b" %b ") % words
 
 
 def _folded(text: str) -> str:

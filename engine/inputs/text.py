@@ -18,6 +18,7 @@ _INLINE_TAG = re.compile(rf"</?(?:{_INLINE}){_ATTRIBUTES}>", re.I)
 _OTHER_TAG = re.compile(rf"<[/!?]?[a-z][\w:-]*+{_ATTRIBUTES}>", re.I)
 _ENTITY = re.compile(r"&#?\w{1,10};")
 _ZERO_WIDTH = dict.fromkeys(map(ord, "\u200b\u200c\ufeff"))
+_SPACE_OR_LETTER = bytes(ord(" " if chr(byte).isspace() else "x") for byte in range(256))
 _WEB_LINK = re.compile(r"""href=["']?http""", re.I)
 
 
@@ -33,12 +34,19 @@ class TextReducer:
             text = _unescaped(_without_tags(text))
         elif "&" in text:
             text = _unescaped(text)
-        return len(text.split()), cues | self._find_cues(text)
+        return _count_words(text), cues | self._find_cues(text)
 
 
 @lru_cache(maxsize=8)
 def reducer_for(words: CueWords) -> TextReducer:
     return TextReducer(words)
+
+
+def _count_words(text: str) -> int:
+    """As `len(text.split())`, but in ASCII without making a string of each word."""
+    if text.isascii():
+        return f" {text}".encode().translate(_SPACE_OR_LETTER).count(b" x")
+    return len(text.split())
 
 
 def _without_tags(markup: str) -> str:

@@ -1,6 +1,5 @@
 """Parses and formats timestamps."""
 
-import math
 import re
 from datetime import UTC, datetime, timedelta, timezone
 from functools import lru_cache
@@ -18,6 +17,7 @@ COMPACT = (1.97e13, 2.1e13)
 _EXPECTED = "must be ISO 8601, a date in no doubt of its order, or an epoch number"
 _LONGEST_TEXT = 100
 _WRITTEN_TIME = re.compile(WRITTEN_TIME, re.ASCII)
+_SECONDS, _MILLIS = [f"{it:02}." for it in range(60)], [f"{it:03}" for it in range(1000)]
 
 
 def parse_time(value: object) -> float:
@@ -84,10 +84,13 @@ def _of_parts(parts: re.Match[str]) -> datetime | None:
 
 def iso(seconds: float) -> str:
     """ISO 8601 in UTC, always to the microsecond, so that text order is time order."""
-    fraction, whole = math.modf(min(seconds, 2 * LATEST))
-    minute, micros = divmod(int(whole) * 1_000_000 + round(fraction * 1e6), 60_000_000)
-    digits = str(micros + 100_000_000)
-    return f"{_minute(minute)}{digits[1:3]}.{digits[3:]}Z"
+    if seconds > 2 * LATEST:
+        seconds = 2 * LATEST
+    whole = int(seconds)
+    micros = round((seconds - whole) * 1e6)
+    if not 0 <= micros < 1_000_000:
+        whole, micros = whole + micros // 1_000_000, micros % 1_000_000
+    return f"{_minute(whole // 60)}{_SECONDS[whole % 60]}{_MILLIS[micros // 1000]}{_MILLIS[micros % 1000]}Z"
 
 
 @lru_cache(maxsize=4096)

@@ -1,3 +1,6 @@
+import random
+import re
+
 import pytest
 from pydantic import ValidationError
 
@@ -51,6 +54,21 @@ def test_broken_markup_of_the_largest_size_is_read(piece):
 )
 def test_cues(text, cues):
     assert Cue(reduce(text)[1]) == cues
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_words_and_cues_agree_with_a_search_for_one_phrase_after_another(seed):
+    def spaced(text):
+        return " ".join(re.findall(r"[a-z0-9]+|\.", re.sub(r"[!;:,\n]", ".", text.lower().replace("'", ""))))
+
+    draw, lists = random.Random(seed), dict(CueWords())
+    phrases = [(it, Cue[name.upper()]) for name, own in lists.items() for it in own if it.isascii()]
+    sought = [(f"{'.' * it.startswith('^')} {spaced(it)} ", cue) for it, cue in phrases]
+    for _ in range(200):
+        words = [word for it, _ in draw.sample(phrases, 4) for word in it.strip("^").split()]
+        text = "".join(word + draw.choice([" "] * 6 + ["", "  ", ", ", "\n", "\x1c", "-"]) for word in words)
+        line = f". {spaced(text)} "
+        assert reduce(text) == (len(text.split()), sum({cue for it, cue in sought if it in line}))
 
 
 def test_a_list_replaces_the_english_one_in_any_script():
