@@ -65,7 +65,8 @@ class PowerCut:
 def aftermath(java_cluster, tmp_path_factory):
     """Two deployments lose the ends of their input and their journal. One's worker runs through it.
 
-    That one also loses its group's offsets. The other's is down until both of its logs have grown past the offsets that it had reached.
+    That one also loses its group's offsets. The other's is down until both of its logs have grown
+    past the offsets that it had reached.
     """
     cluster, folder = java_cluster(), tmp_path_factory.mktemp("losses")
     cut = PowerCut(cluster.nodes[0])
