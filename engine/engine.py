@@ -3,6 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, Self
 
 from ..models.model import Model, parse_model
@@ -45,13 +47,17 @@ class Engine:
         return pool
 
     def apply(self, event: Event) -> None:
-        if isinstance(event, ModelUpdate):
-            self.pool(event.pool).publish(
-                event.queue, None if event.model is None else parse_model(event.model)
-            )
-            self._changed.append(stored.entry(("model", event.pool, event.queue), event.model))
-        else:
-            self.pool(event.pool).apply(event)
+        self.apply_all((event,))
+
+    def apply_all(self, events: Iterable[Event]) -> None:
+        for name, run in groupby(events, attrgetter("pool")):
+            pool = self.pool(name)
+            for event in run:
+                if not isinstance(event, ModelUpdate):
+                    pool.apply(event)
+                else:
+                    pool.publish(event.queue, None if event.model is None else parse_model(event.model))
+                    self._changed.append(stored.entry(("model", name, event.queue), event.model))
 
     def configure(self, settings: EngineSettings) -> None:
         if (fields := settings.engine_fields()) != self.settings.engine_fields():
@@ -93,8 +99,20 @@ class Engine:
 
     def score(self) -> None:
         """Send a score for each agent that changed."""
+        for _ in self.scoring():
+            pass
+
+    def scoring(self) -> Iterator[None]:
+        """`score` in small steps. Change nothing else until it has ended."""
         for _, pool in sorted(self._changed_pools.items()):
-            pool.score()
+            yield from pool.scoring()
+
+    def saving(self) -> Iterator[None]:
+        """The work of `take_changes` in small steps. Score first, and change nothing between the two."""
+        for pool in self._changed_pools.values():
+            for entry in stored.take_changes(pool):
+                self._changed.append(entry)
+                yield
 
     def take_tally(self) -> Counter[str]:
         """Late events, duplicates and reopenings since the last call."""
@@ -107,10 +125,9 @@ class Engine:
 
         The watermark moves all the time, so it is left to the caller to store.
         """
-        changes = self._changed
-        for pool in self._changed_pools.values():
-            changes += stored.take_changes(pool)
-        self._changed, self._changed_pools = [], {}
+        for _ in self.saving():
+            pass
+        changes, self._changed, self._changed_pools = self._changed, [], {}
         return changes
 
     def pool_statuses(self) -> dict[str, dict[str, Any]]:

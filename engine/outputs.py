@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import msgspec
 import orjson
 
 Topic = Literal["closures", "shadow-closures", "scores", "residuals"]
@@ -12,6 +13,11 @@ SignalKind = Literal["close", "reply_owed", "warn", "revoked", "expired"]
 def to_json(value: object) -> bytes:
     """Copied, since orjson leaves each result in a buffer of 4 KB or more, and many are held at once."""
     return bytes(memoryview(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)))
+
+
+def key_bytes(key: tuple[str | int | None, ...]) -> bytes:
+    """The same bytes as `to_json` gives, for less."""
+    return msgspec.json.encode(key)
 
 
 class EncodedOutput(NamedTuple):
@@ -28,13 +34,13 @@ class Output(NamedTuple):
     record: dict[str, Any]
 
     def encode(self) -> EncodedOutput:
-        return EncodedOutput(self.topic, self.record.get("kind"), to_json(self.key), to_json(self.record))
+        return EncodedOutput(self.topic, self.record.get("kind"), key_bytes(self.key), to_json(self.record))
 
 
 Emit = Callable[[Output], None]
 
 
-class Signal(NamedTuple):
+class Signal(msgspec.Struct, frozen=True, gc=False):
     """A signal that was sent, as its conversation remembers it."""
 
     kind: SignalKind

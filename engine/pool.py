@@ -17,6 +17,7 @@ from .closure.rule_selection import RuleSelector
 from .events import Assignment, Message, Presence
 from .monitoring.feed_guard import expected_replies
 from .outputs import Emit
+from .plain_turns import take_plain_turn
 from .settings import EngineSettings
 from .state.cache import UnpackedLimit
 from .transitions import Transitions
@@ -80,13 +81,14 @@ class Pool(Transitions):
             self._queues_with_new_models.add(queue)
 
     def apply(self, event: Message | Assignment | Presence) -> None:
-        if event.timestamp > self.newest_event_at:
-            self.newest_event_at, self.clock_changed = event.timestamp, True
+        if (time := event.timestamp) > self.newest_event_at:
+            self.newest_event_at, self.clock_changed = time, True
         if isinstance(event, Message):
             self.clock_changed = True
-            if self.silence.hear(event.timestamp):
-                self.restart_waits_after_outage(event.timestamp)
-            self.take_message(event)
+            if self.silence.hear(time):
+                self.restart_waits_after_outage(time)
+            if not take_plain_turn(self, event):
+                self.take_message(event)
         elif isinstance(event, Assignment):
             self.take_assignment(event)
         else:
@@ -158,10 +160,15 @@ class Pool(Transitions):
         `listed_per_change` bounds the conversations that scores list for each change, so that under a heavy
         load several changes share one score.
         """
+        for _ in self.scoring(listed_per_change):
+            pass
+
+    def scoring(self, listed_per_change: float = math.inf) -> Iterator[None]:
         self._review_queues_with_new_models()
         for agent in self.agents.take_unscored(listed_per_change):
             self.outbox.score(agent)
             self.cache.trim()
+            yield
 
     def report(self, at: float, not_since: float = math.inf) -> None:
         """Send a `fit` record for each queue that has news."""

@@ -15,7 +15,7 @@ from .monitoring.drift import DriftMonitor
 from .monitoring.feed_guard import FeedGuard
 from .monitoring.queue_stats import QueueStats
 from .monitoring.risk import RiskTracker
-from .outputs import to_json
+from .outputs import key_bytes
 from .pool import Pool
 from .state.agent import Agent
 from .state.codec import StoredFields, dump_value, load_conversation, load_value
@@ -31,12 +31,12 @@ _AGENT = StoredFields(
 
 
 def conversation_key(pool: str, conversation_id: str) -> bytes:
-    return to_json(("conversation", pool, conversation_id))
+    return key_bytes(("conversation", pool, conversation_id))
 
 
 def entry(key: Key, content: Any) -> Entry:
     """None deletes the key."""
-    return to_json(key), None if content is None else dump_value(content)
+    return key_bytes(key), None if content is None else dump_value(content)
 
 
 def take_changes(pool: Pool) -> Iterator[Entry]:

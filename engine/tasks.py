@@ -9,10 +9,12 @@
 import math
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from .closure.schedule import Task
 from .outputs import Signal, SignalKind
 from .state.conversation import Conversation
-from .state.lifecycle import Step
+from .state.lifecycle import EXPIRED, RELEASED
 from .transitions import Transitions
 
 
@@ -32,10 +34,10 @@ def run(pool: Transitions, conversation: Conversation, at: float, task: Task, li
     elif task == "remind":
         _signal(pool, conversation, "reply_owed", at, pool.deadlines.p_done(conversation, at))
     elif task == "deliver" and conversation.signal:
-        _send(pool, conversation, conversation.signal._replace(withheld=False))
+        _send(pool, conversation, replace(conversation.signal, withheld=False))
     elif task == "expire":
         _signal(pool, conversation, "expired", at, pool.deadlines.p_done(conversation, at))
-        conversation.record(at, Step.EXPIRED)
+        conversation.record(at, EXPIRED)
         pool.restate(conversation)
     else:
         # Counted from now, so that a retry of an old backlog is still recognised.
@@ -64,10 +66,7 @@ def letting_go(pool: Transitions, read_up_to: float, now: float) -> Iterator[Non
 
 def evict(pool: Transitions) -> Iterator[Conversation]:
     """Drop the finished conversations that are too old or too many to keep. Their past load stays."""
-    most, oldest = (
-        pool.settings.retain_finished_count,
-        pool.watermark - pool.settings.retain_finished_seconds,
-    )
+    most, oldest = pool.settings.retain_finished_count, pool.watermark - pool.settings.retain_finished_seconds
     while timer := pool.retired.pop_before(math.inf if len(pool.retired) > most else oldest):
         _, conversation_id = timer
         conversation = pool.conversations.pop(conversation_id)
@@ -85,10 +84,10 @@ def _meet_rule(pool: Transitions, conversation: Conversation) -> None:
     if closes or not (plan.policy.rule.reply_within_seconds or _is_reminded(conversation)):
         _send(pool, conversation, signal)
     # A backlog shows only the silences that lasted, so it would flatter the rule.
-    if signal.at >= pool.outbox.backfill_before:
+    if signal.at >= pool.outbox.backfill_before and pool.judges_signals:
         pool.returns.rule_met(conversation, signal)
     if pool.settings.release == "on_signal":
-        conversation.record(signal.at, Step.RELEASED)
+        conversation.record(signal.at, RELEASED)
         pool.restate(conversation)
         pool.observe(conversation, signal.at)  # no `closed` may come, and expiry is a day away
 

@@ -7,11 +7,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from sys import intern
+from typing import get_args
 
 from .closure.deadline_cache import DeadlineCache
 from .closure.rule_selection import RuleSelector
 from .closure.schedule import Schedule
-from .events import Assignment, Message
+from .events import Action, Assignment, Message
 from .monitoring.drift_baseline import MOST_MESSAGES
 from .monitoring.feed_guard import FeedGuard
 from .monitoring.queue_stats import QueueStatsTable
@@ -22,10 +24,12 @@ from .state.agents import AgentRegistry
 from .state.cache import ConversationCache, UnpackedLimit
 from .state.conversation import Conversation
 from .state.dropped import DroppedConversations
-from .state.lifecycle import Lifecycle, Step, follow
+from .state.lifecycle import ASSIGNED, CLOSED, SNOOZED, UNASSIGNED, Lifecycle, Step, follow
 from .state.transcript import MAX_ROWS
-from .state.waiting import WaitingCustomers, is_plain_turn, lapses_of, waiting_since
+from .state.waiting import WaitingCustomers, lapses_of, waiting_since
 from .timers import Timers
+
+_STEP_OF = {action: Step[action.upper()] for action in get_args(Action)}
 
 
 class Transitions:
@@ -62,6 +66,11 @@ class Transitions:
         self.returns = ReturnTracker(policies, self.queue_stats, self.changed_conversations)
         self.silence = FeedGuard()
         self.outbox = Outbox(pool, self.deadlines, emit)
+
+    @property
+    def judges_signals(self) -> bool:
+        """Only the `fit` records and the adaptive threshold ask which signals were premature."""
+        return self.makes_residuals or self.deadlines.policies.any_adaptive
 
     @property
     def open_count(self) -> int:
@@ -123,8 +132,8 @@ class Transitions:
 
     def take_assignment(self, event: Assignment) -> None:
         conversation = self.conversations.get(event.conversation_id) or self._open(event.conversation_id)
-        time, step, signal = event.timestamp, Step[event.action.upper()], conversation.active_signal
-        agent_id = (event.agent_id or "") if step is Step.ASSIGNED else ""
+        time, step, signal = event.timestamp, _STEP_OF[event.action], conversation.active_signal
+        agent_id = intern(event.agent_id or "") if step is ASSIGNED else ""
         placed, was_closed = self._place(conversation, event), conversation.lifecycle.phase == "closed"
         if not conversation.record(time, step, agent_id, self.settings.goodbye_seconds):
             self.tally["duplicate"] += 1
@@ -133,35 +142,25 @@ class Transitions:
             return
         if agent_id:
             self.agents.note_assignment(agent_id, time)
-        if signal and time <= signal.at and step in (Step.SNOOZED, Step.UNASSIGNED, Step.ASSIGNED):
+        if signal and time <= signal.at and step in (SNOOZED, UNASSIGNED, ASSIGNED):
             self._take_late(conversation, signal, time, step)
         else:
             self.restate(conversation)
         if signal and conversation.signal and signal.kind in ("warn", "close"):
             self._revoke_if_owed(conversation, signal, time)
-        if step is Step.CLOSED and not was_closed:
+        if step is CLOSED and not was_closed:
             self.returns.closed(conversation, time)
         self._credit_nameless_message(conversation)
         self._changed_by_event(conversation, time)
 
     def _add_message(self, conversation: Conversation, message: Message) -> None:
-        """Most events come here, so each step that seldom applies is tested before it is called."""
         time, transcript, before = message.timestamp, conversation.transcript, conversation.lifecycle
         idle_since, is_first = transcript.last_at, time < transcript.first_at
-        queue, policies, only_delays = conversation.queue, self.deadlines.policies, False
         if conversation.add(message, self.settings.goodbye_seconds):
             self.restate(conversation)
-        elif is_plain_turn(conversation, message, idle_since, policies.any_close_on_thanks):
-            only_delays = (
-                idle_since >= before.changed_at
-                and idle_since >= conversation.wait_restarted_at
-                and queue == conversation.queue
-            )
-            is_customer = message.sender == "customer"
-            self.waiting.set(conversation, (conversation.waiting_since or time) if is_customer else None)
         else:
             self._derive(conversation)
-        if conversation.adjustment or policies.any_adaptive:
+        if conversation.adjustment or self.deadlines.policies.any_adaptive:
             conversation.adjustment = self.queue_stats.adjustment(conversation.queue)
         if conversation.first_close or conversation.signal or conversation.rule_met_at is not None:
             self._follow_signal(conversation, time, idle_since, before)
@@ -172,12 +171,16 @@ class Transitions:
         if message.agent_id is None and message.sender == "agent":
             self._credit_nameless_message(conversation)
         if transcript.count >= MOST_MESSAGES:
-            if len(transcript.rows) > MAX_ROWS:
-                self._fold(conversation)
-            elif not self.live and transcript.count == MOST_MESSAGES:
-                self.send_points(conversation, MOST_MESSAGES)
+            self.take_long_transcript(conversation)
         self._note_change(conversation, time)
-        self.schedule.review_after_message(conversation, time, only_delays and not is_first)
+        self.schedule.review_after_message(conversation, time)
+
+    def take_long_transcript(self, conversation: Conversation) -> None:
+        """For after each message, once there are as many as the drift monitor reads."""
+        if conversation.transcript.row_count > MAX_ROWS:
+            self._fold(conversation)
+        elif not self.live and conversation.transcript.count == MOST_MESSAGES:
+            self.send_points(conversation, MOST_MESSAGES)
 
     def _follow_signal(
         self, conversation: Conversation, time: float, idle_since: float, before: Lifecycle
@@ -195,7 +198,7 @@ class Transitions:
         """Take a move that came too late to prevent a signal, and revoke the signal if it would have."""
         self.restate(conversation)
         is_owed = conversation.waiting_since is not None
-        if step is Step.ASSIGNED:
+        if step is ASSIGNED:
             prevented = is_owed and signal.kind == "expired"
         else:
             prevented = not is_owed or signal.kind != "reply_owed"
@@ -223,7 +226,7 @@ class Transitions:
     def _open(self, conversation_id: str) -> Conversation:
         self._add(conversation := Conversation(conversation_id))
         if (closed_at := self.dropped.closed_at(conversation_id)) is not None:
-            conversation.record(closed_at, Step.CLOSED)
+            conversation.record(closed_at, CLOSED)
             conversation.was_observed = True
             self.restate(conversation)
             self._changed_by_event(conversation, closed_at)
@@ -241,7 +244,7 @@ class Transitions:
 
     def _place(self, conversation: Conversation, event: Message | Assignment) -> bool:
         """Note an event's time, queue and customer. True if that told anything new."""
-        if placed := conversation.place(event.timestamp, event.queue):
+        if (placed := conversation.place(event.timestamp, event.queue)) and conversation.transcript.count:
             self._update_waiting(conversation)  # another queue may have another rule
         return self.returns.identify(conversation, event.customer_id) or placed
 
@@ -281,13 +284,13 @@ class Transitions:
         conversation.was_observed = True
         if conversation.reported == transcript.folded:  # the point could not be worked out afterwards
             self.send_points(conversation, transcript.count - MAX_ROWS // 2)
-        transcript.fold_oldest(policy.packed, self.deadlines.path(conversation, policy))
+        transcript.fold_oldest(policy.packed, self.deadlines.path(conversation, policy), self.makes_residuals)
         conversation.plan = None
         self._derive(conversation)
 
     def _changed_by_event(self, conversation: Conversation, time: float) -> None:
         self._note_change(conversation, time)
-        self.schedule.review(conversation)
+        self.schedule.review_soonest(conversation)
 
     def _note_change(self, conversation: Conversation, time: float) -> None:
         if time < self.watermark:

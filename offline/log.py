@@ -1,10 +1,8 @@
 """A centre's history in memory, in one shape whatever file or topic it came from."""
 
-import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, repeat
-from operator import attrgetter
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,26 +117,36 @@ def times_of(table: pa.Table) -> NDArray[np.float64]:
 def events_of(log: Log) -> Iterator[Message | Assignment | Presence]:
     """Every event in time order. At equal times: presence, assignments, messages, and closes last."""
     closes = holds(log.assignments["action"], "closed")
-    streams = (
-        rows_as_events(log.presence, "presence"),
-        rows_as_events(log.assignments.filter(~closes), "assignments"),
-        rows_as_events(log.messages, "messages"),
-        rows_as_events(log.assignments.filter(closes), "assignments"),
+    parts: tuple[tuple[pa.Table, Kind], ...] = (
+        (log.presence, "presence"),
+        (log.assignments.filter(~closes), "assignments"),
+        (log.messages, "messages"),
+        (log.assignments.filter(closes), "assignments"),
     )
-    return heapq.merge(*streams, key=attrgetter("timestamp"))
+    streams = [rows_as_events(*part) for part in parts]
+    order = np.argsort(np.concatenate([times_of(table) for table, _ in parts]), kind="stable")
+    turns = np.repeat(np.arange(len(parts), dtype=np.uint8), [len(table) for table, _ in parts])[order]
+    return map(next, map(streams.__getitem__, turns.tobytes()))
 
 
 def rows_as_events(table: pa.Table, kind: Kind) -> Iterator[Any]:
     event_type = EVENT_TYPES[kind]
-    for batch in table.to_batches(_BATCH_ROWS):
-        yield from map(event_type, *(_values(batch[name]) for name in event_type._fields))
+    rows = chain.from_iterable(
+        zip(*(_values(batch[name]) for name in event_type._fields), strict=True)
+        for batch in table.to_batches(_BATCH_ROWS)
+    )
+    return map(
+        tuple.__new__, repeat(event_type), rows
+    )  # a third of the cost of the named tuple's constructor
 
 
 def _values(column: pa.Array) -> Iterable[Any]:
+    """By way of numpy where it can be, which is several times quicker."""
     if column.null_count == len(column):
         return repeat(None, len(column))
     plain = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    values: list[Any] = plain.to_pylist()
+    is_exact = pa.types.is_string(plain.type) or not (plain.null_count or pa.types.is_list(plain.type))
+    values: list[Any] = plain.to_numpy(zero_copy_only=False).tolist() if is_exact else plain.to_pylist()
     return values
 
 

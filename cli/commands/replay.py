@@ -38,11 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    gc.set_threshold(50_000, 20, 100)  # the state has no cycles, and full collections walk all of it
     settings = settings_from(args)
     log = log_from(args, skip_bad_rows=True)
     if releases_at_signal_unasked(log, settings):
         print(_RELEASE_NOTE, file=sys.stderr)
-    gc.set_threshold(50_000, 20, 100)  # the state has no cycles, and full collections walk all of it
     options = {"only": args.only, "all_scores": args.all_scores, "silence_guard": args.silence_guard}
     counts = replay(log, config=settings, out=args.out, **options).counts
     kinds = ", ".join(f"{counts[kind]:,} {kind}" for kind in get_args(SignalKind) if counts[kind])

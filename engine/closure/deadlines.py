@@ -66,6 +66,9 @@ class ClosurePolicy:
         """The premature rate aimed at; None for a timeout or nudges that nobody measured."""
         self.idle_limit_seconds = self._idle_limit()
         self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
+        has_other_timers = rule.adaptive or rule.warn_confidence or rule.reply_within_seconds
+        self.is_only_delayed = not has_other_timers and rule.name in ("zeta", "timeout")
+        """Whether a message that continues a wait can only put off the next signal."""
         self.outlook = lru_cache(maxsize=256)(self._outlook)
 
     def closing(self, transcript: Transcript, path: Floats, adjustment: float) -> Deadline:
@@ -82,7 +85,8 @@ class ClosurePolicy:
     def soonest(self, transcript: Transcript) -> float:
         """No signal is due before this, under any K. It costs far less than the deadline itself."""
         after_customer, after_agent = self._shortest_waits
-        return max(transcript.customer_at + after_customer, transcript.agent_at + after_agent)
+        first, second = transcript.customer_at + after_customer, transcript.agent_at + after_agent
+        return first if first > second else second
 
     def steered(self, adjustment: float) -> float:
         """The threshold that the adaptive rule uses under an adjustment."""

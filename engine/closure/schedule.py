@@ -10,7 +10,6 @@ from ..state.cache import ConversationCache
 from ..state.conversation import Conversation
 from ..timers import Timers
 from .deadline_cache import DeadlineCache
-from .rule import Rule
 
 Task = Literal["points", "deliver", "remind", "warn", "close", "expire", "retire"]
 
@@ -54,7 +53,7 @@ class Schedule:
         if conversation.retired_at is None or self._owes_points(conversation):
             self._timers.bring_forward(conversation.id, self._soonest(conversation))
 
-    def review_after_message(self, conversation: Conversation, time: float, continues: bool) -> None:
+    def review_after_message(self, conversation: Conversation, time: float, continues: bool = False) -> None:
         """Nothing new falls due before the message's own point, so solving for the deadline can wait.
 
         A message `continues` a wait that ran undisturbed from the message before. It can only delay the ζ
@@ -63,7 +62,7 @@ class Schedule:
         if not self._prompt_points:
             policies = self._deadlines.policies
             policy = policies.of(conversation.queue)
-            if continues and not policies.hours and _is_only_delayed(policy.rule):
+            if continues and not policies.hours and policy.is_only_delayed:
                 time += policy.idle_limit_seconds
             else:
                 time = self._soonest(conversation)
@@ -75,30 +74,32 @@ class Schedule:
     def due_before(self, limit: float) -> Iterator[tuple[Conversation, float, Task]]:
         """Tasks in time order. The caller carries out each before it takes the next."""
         while self.earliest < limit and (timer := self._timers.pop_before(limit)):
-            conversation = self._conversations[timer[1]]
-            if (at := self._soonest(conversation)) <= timer[0]:
+            due, name = timer
+            conversation = self._conversations[name]
+            if (at := self._soonest(conversation)) <= due:
                 at, task = self._next_task(conversation)
-                if at <= timer[0] and conversation.held_until <= timer[0]:
+                if at <= due and conversation.held_until <= due:
                     yield conversation, at, task
                     at, task = self._next_task(conversation)
-            self._timers.bring_forward(conversation.id, max(at, conversation.held_until))
+            self._timers.bring_forward(name, at if at > conversation.held_until else conversation.held_until)
             self._cache.trim()
 
     def _review_relieved(self) -> None:
         for conversation in self._agents.take_relieved():
-            if (
-                self._deadlines.policies.of(conversation.queue).uses_concurrency
-                and self._timers.due(conversation.id) > self._soonest(conversation)
-                and conversation.is_armed
-            ):
-                self.review(conversation, max(self._next_task(conversation)[0], conversation.held_until))
-            self._cache.trim()
+            if conversation.is_armed and self._deadlines.policies.of(conversation.queue).uses_concurrency:
+                if self._timers.due(conversation.id) > self._soonest(conversation):
+                    self.review(conversation, max(self._next_task(conversation)[0], conversation.held_until))
+                self._cache.trim()
 
     def _soonest(self, conversation: Conversation) -> float:
         """A cheap lower bound on the time of its next task."""
-        if conversation.lifecycle.phase != "open" or conversation.signal or self._owes_points(conversation):
+        if conversation.lifecycle.phase != "open" or conversation.signal:
+            return -math.inf
+        if self._prompt_points and self._owes_points(conversation):
             return -math.inf
         policy = self._deadlines.policies.of(conversation.queue)
+        if not conversation.transcript.count:
+            return conversation.active_at + policy.idle_limit_seconds
         return -math.inf if policy.rule.reply_within_seconds else policy.soonest(conversation.transcript)
 
     def _owes_points(self, conversation: Conversation) -> bool:
@@ -116,15 +117,20 @@ class Schedule:
         if signal and signal.withheld and self._is_to_be_delivered(conversation, signal):
             return signal.at, "deliver"
         # From the last to the first in rank: at one instant, the later line wins.
-        at: float = deadlines.expiry(conversation)
+        policy, at = deadlines.policies.of(conversation.queue), math.inf
         task: Task = "expire"
-        if conversation.is_armed:
-            plan = deadlines.plan(conversation)
+        plan = deadlines.plan(conversation) if conversation.is_armed else None
+        if not (
+            plan and phase == "open" and plan.closing.at < transcript.last_at + policy.idle_limit_seconds - 1
+        ):
+            at = deadlines.expiry(conversation)  # otherwise it cannot come first
+        if plan:
             if plan.closing.at <= at:
                 at, task = plan.closing.at, "close"
             if not signal and plan.warning.at <= at and deadlines.may_close(conversation):
                 at, task = plan.warning.at, "warn"
-        if (not signal or signal.kind == "warn") and (reminder := deadlines.reminder(conversation)) <= at:
+        may_remind = policy.rule.reply_within_seconds and (not signal or signal.kind == "warn")
+        if may_remind and (reminder := deadlines.reminder(conversation)) <= at:
             at, task = reminder, "remind"
         return at, task
 
@@ -135,8 +141,3 @@ class Schedule:
         if signal.kind == "reply_owed":
             return conversation.waiting_since is not None
         return conversation.lifecycle.phase == "open" and self._deadlines.may_close(conversation)
-
-
-def _is_only_delayed(rule: Rule) -> bool:
-    has_other_timers = rule.adaptive or rule.warn_confidence or rule.reply_within_seconds
-    return not has_other_timers and (rule.name == "zeta" or rule.name == "timeout")

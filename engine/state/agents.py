@@ -137,18 +137,18 @@ class AgentRegistry:
 
     def move(self, conversation: Conversation, before: Lifecycle) -> None:
         """Follow a change in a conversation's lifecycle."""
-        periods = conversation.lifecycle.load_periods
+        changes = _load_changes(before.load_periods, conversation.lifecycle.load_periods)
         self._unlink(conversation, before)
-        for (agent_id, time), change in _load_changes(before.load_periods, periods).items():
-            agent = self.agent(agent_id)
-            agent.load, changes_k = shift_load(agent.load, time, change)
-            self._may_be_forgotten(agent)
-            if changes_k:
-                self._note_change_of_k(agent, time, change)
+        for (agent_id, time), change in changes.items():
+            if change:
+                agent = self.agent(agent_id)
+                agent.load, changes_k = shift_load(agent.load, time, change)
+                self._may_be_forgotten(agent)
+                if changes_k:
+                    self._note_change_of_k(agent, time, change)
         self._link(conversation)
-        if before.load_periods != periods:
-            for period in sorted(set(before.load_periods) ^ set(periods)):
-                self.touch(period.agent_id)
+        for agent_id, _ in sorted(changes):
+            self._touched[agent_id] = None
 
     def forget(self, conversation: Conversation) -> None:
         """Take a finished conversation out of the past load."""
@@ -255,11 +255,13 @@ def _remove(ordered: list[tuple[float, str]], entry: tuple[float, str]) -> None:
 def _load_changes(
     before: tuple[LoadPeriod, ...], after: tuple[LoadPeriod, ...]
 ) -> dict[tuple[str, float], int]:
-    """By how much each agent's load changes from each time on."""
+    """By how much each agent's load changes from each time on, at the ends of the periods that differ."""
     changes: dict[tuple[str, float], int] = {}
-    for sign, periods in ((-1, before), (1, after)):
-        for agent_id, start, end in periods:
-            changes[agent_id, start] = changes.get((agent_id, start), 0) + sign
-            if end < math.inf:
-                changes[agent_id, end] = changes.get((agent_id, end), 0) - sign
-    return {key: change for key, change in changes.items() if change}
+    for sign, periods, others in ((-1, before, after), (1, after, before)):
+        for period in periods:
+            if period not in others:
+                agent_id, start, end = period
+                changes[agent_id, start] = changes.get((agent_id, start), 0) + sign
+                if end < math.inf:
+                    changes[agent_id, end] = changes.get((agent_id, end), 0) - sign
+    return changes

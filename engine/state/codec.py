@@ -4,11 +4,11 @@ Format 2 names its fields, and one that is left out has its default. Format 1 ga
 """
 
 import math
-from itertools import compress
-from operator import attrgetter, ne
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 import msgpack
+import msgspec
 import numpy as np
 
 from ...models.errors import EbbtideError
@@ -34,33 +34,31 @@ _FORMAT_1 = {
 
 
 class StoredFields:
-    """Those of an object's fields that are stored as they are."""
+    """Those of an object's fields that are stored. One that still holds its default is left out."""
 
     def __init__(self, blank: object, names: str) -> None:
-        self._names, self._get = names.split(), attrgetter(*names.split())
-        self._defaults = self._get(blank)
+        fields = [(name, Any, getattr(blank, name)) for name in names.split()]
+        self._struct = msgspec.defstruct("Stored", fields, omit_defaults=True, gc=False)
+        self._get = attrgetter(*names.split())
 
-    def of(self, item: object) -> dict[str, Any]:
-        values = self._get(item)
-        return dict(compress(zip(self._names, values, strict=True), map(ne, values, self._defaults)))
+    def of(self, item: object) -> msgspec.Struct:
+        return self._struct(*self._get(item))
+
+
+def _from_numpy(value: Any) -> Any:
+    return value.tobytes() if isinstance(value, np.ndarray) else value.item()
 
 
 _CONVERSATION = StoredFields(
-    Conversation(""),
-    "changes rule_met_at customer_id opened_at queue queue_at reported held_until wait_restarted_at "
-    "retired_at adjustment was_premature was_observed",
+    Conversation("", cast(Transcript, None)),  # every transcript is stored
+    "transcript changes signal first_close rule_met_at customer_id opened_at queue queue_at reported "
+    "held_until wait_restarted_at retired_at adjustment was_premature was_observed",
 )
-_TRANSCRIPT = StoredFields(
-    Transcript.empty(),
-    "count first_at last_at customer_at agent_at needs_reply id_digests folded_points customer_cues "
-    "agent_cues asked_at needed_no_reply_at authors",
-)
-_pack = msgpack.Packer().pack
+_pack = msgspec.msgpack.Encoder(enc_hook=_from_numpy).encode
 
 
 def dump_value(content: Any) -> bytes:
-    packed: bytes = _pack((STATE_FORMAT, content))
-    return packed
+    return _pack((STATE_FORMAT, content))
 
 
 def load_value(kind: str, value: bytes) -> Any:
@@ -75,22 +73,14 @@ def load_value(kind: str, value: bytes) -> Any:
 
 
 def dump_conversation(conversation: Conversation) -> bytes:
-    fields, transcript = _CONVERSATION.of(conversation), _TRANSCRIPT.of(conversation.transcript)
-    transcript["rows"] = conversation.transcript.rows.tobytes()
-    transcript["tail"] = conversation.transcript.tail.tobytes()
-    fields["transcript"] = transcript
-    if conversation.signal:
-        fields["signal"] = conversation.signal._asdict()
-    if conversation.first_close:
-        fields["first_close"] = conversation.first_close._asdict()
-    return dump_value(fields)
+    return _pack((STATE_FORMAT, _CONVERSATION.of(conversation)))
 
 
 def load_conversation(conversation_id: str, value: bytes) -> Conversation:
     fields = load_value("conversation", value)
     transcript = fields["transcript"]
-    # Copies, since a read-only array would make numba compile each kernel again.
-    transcript["rows"] = np.frombuffer(transcript["rows"]).reshape(-1, 4).copy()
+    # Both are copied, since a read-only array would make numba compile each kernel again.
+    transcript["row_bytes"] = bytearray(transcript.pop("rows"))
     transcript["tail"] = np.frombuffer(transcript["tail"]).copy() if transcript["tail"] else NO_TAIL
     fields["transcript"] = Transcript(**transcript)
     fields["changes"] = [Change(*change) for change in fields.get("changes", ())]
@@ -112,7 +102,7 @@ def _from_format_1(kind: str, content: Any) -> Any:
         fields["authors"] = {None: fields["agent_at"]} if fields["agent_at"] > -math.inf else {}
     elif kind == "conversation":
         for name in ("signal", "first_close"):
-            fields[name] = fields[name] and Signal(*fields[name])._asdict()
+            fields[name] = fields[name] and msgspec.structs.asdict(Signal(*fields[name]))
         if fields["signal"] and fields["signal"]["kind"] != "warn":
             fields["rule_met_at"] = fields["signal"]["at"]
     elif kind == "agent":

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
+
+import msgspec
 
 from ...models.jit import Floats
 from ..closure.deadlines import ClosurePolicy, Deadline
 from ..events import Message
 from ..outputs import Signal
-from .lifecycle import Change, Handover, Lifecycle, Step, insert_change
+from .lifecycle import AUTHORED, CLOSED, EXPIRED, RELEASED, Change, Handover, Lifecycle, Step, insert_change
 from .transcript import Transcript
 
 LISTED_FIELDS = (
@@ -29,7 +31,7 @@ LISTED_FIELDS = (
 """The keys of `ScoreEntry.fields`, in order."""
 
 
-class Deadlines(NamedTuple):
+class Deadlines(msgspec.Struct, gc=False):
     """A conversation's solved deadlines. It is derived, and good until the conversation or a K changes."""
 
     policy: ClosurePolicy
@@ -42,7 +44,7 @@ class Deadlines(NamedTuple):
     closing: Deadline
 
 
-class ScoreEntry(NamedTuple):
+class ScoreEntry(msgspec.Struct, gc=False):
     """What a score says of a conversation. It is kept, since most scores are about some other one."""
 
     policy: ClosurePolicy
@@ -56,12 +58,15 @@ class ScoreEntry(NamedTuple):
     """Its entry in the score's `conversations`, but for the `mass` and `p_done` of the moment."""
 
 
-class PackedEntry(NamedTuple):
+class PackedEntry(msgspec.Struct, gc=False):
     """A `ScoreEntry` in a third of the space."""
 
     policy: ClosurePolicy
     load_version: int
     rest: bytes
+
+
+_UNSTARTED = Lifecycle()
 
 
 @dataclass(slots=True, eq=False)
@@ -90,7 +95,7 @@ class Conversation:
     adjustment: float = 0.0
     was_premature: bool = False
     was_observed: bool = False
-    lifecycle: Lifecycle = field(default_factory=Lifecycle)
+    lifecycle: Lifecycle = _UNSTARTED
     waiting_since: float | None = None
     """Since when a reply is owed. Like the fields around it, it is derived and not stored."""
     lapses: tuple[Handover, ...] = ()
@@ -152,7 +157,7 @@ class Conversation:
             self.reported = max(index, 1)
         moved = self.lifecycle.has_ended and self._undo_endings(message, goodbye_seconds)
         if message.sender == "agent" and message.agent_id is not None and not self.lifecycle.is_explicit:
-            moved |= self.record(time, Step.AUTHORED, message.agent_id)
+            moved |= self.record(time, AUTHORED, message.agent_id)
         if self.signal or self.rule_met_at is not None:
             self.drop_own_endings(time)
             return True
@@ -160,8 +165,8 @@ class Conversation:
 
     def record(self, time: float, step: Step, agent_id: str = "", goodbye_seconds: float = 0.0) -> bool:
         """Add a change. False if it makes no difference."""
-        change = Change(time, step.value, agent_id)
-        if step >= Step.RELEASED and time < self.transcript.last_at:
+        change = Change(time, int(step), agent_id)
+        if step >= RELEASED and time < self.transcript.last_at:
             later = self.transcript.after(time)
             undoing = (at for at, by_customer in later if _undoes(change, at, by_customer, goodbye_seconds))
             change = change._replace(undone_at=next(undoing, math.inf))
@@ -171,7 +176,7 @@ class Conversation:
         """Let a message reopen what ended before it. True if that changed anything."""
         undone, time, by_customer = False, message.timestamp, message.sender == "customer"
         for index, change in enumerate(self.changes):
-            if change.step >= Step.RELEASED and _undoes(change, time, by_customer, goodbye_seconds):
+            if change.step >= RELEASED and _undoes(change, time, by_customer, goodbye_seconds):
                 self.changes[index], undone = change._replace(undone_at=time), True
         return undone
 
@@ -180,13 +185,11 @@ class Conversation:
         self.changes = [
             change
             for change in self.changes
-            if change.time < since
-            or change.undone_at < math.inf
-            or change.step not in (Step.RELEASED, Step.EXPIRED)
+            if change.time < since or change.undone_at < math.inf or change.step not in (RELEASED, EXPIRED)
         ]
 
 
 def _undoes(ending: Change, message_at: float, by_customer: bool, goodbye_seconds: float) -> bool:
     """Whether a message is the first to undo an ending. An agent's goodbye does not undo a close."""
-    grace = goodbye_seconds if ending.step == Step.CLOSED and not by_customer else 0.0
+    grace = goodbye_seconds if ending.step == CLOSED and not by_customer else 0.0
     return ending.time + grace < message_at < ending.undone_at

@@ -9,10 +9,11 @@
 
 import bisect
 import math
-from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
 from typing import Literal, NamedTuple
+
+import msgspec
 
 MAX_CHANGES = 64
 
@@ -33,7 +34,9 @@ class Step(IntEnum):
     CLOSED = 8
 
 
-_EXPLICIT = (Step.ASSIGNED, Step.UNASSIGNED)
+# A member takes far longer to look up on its enum than under a plain name.
+REOPENED, UNASSIGNED, ASSIGNED, AUTHORED, SNOOZED, WOKEN, RELEASED, EXPIRED, CLOSED = Step
+_EXPLICIT = (ASSIGNED, UNASSIGNED)
 
 
 class Change(NamedTuple):
@@ -65,7 +68,7 @@ class Handover(NamedTuple):
     lost_at: float
 
 
-class Lifecycle(NamedTuple):
+class Lifecycle(msgspec.Struct, frozen=True, gc=False):
     phase: Phase = "open"
     agent_id: str | None = None
     load_periods: tuple[LoadPeriod, ...] = ()
@@ -107,14 +110,14 @@ class Lifecycle(NamedTuple):
 
 def insert_change(changes: list[Change], change: Change) -> bool:
     """Put a change in its place. False if it is there already, or is an author that assignments overrule."""
-    place = bisect.bisect_left(changes, change.key)
-    if place < len(changes) and changes[place].key == change.key:
+    place = bisect.bisect_left(changes, key := change.key)
+    if place < len(changes) and changes[place].key == key:
         return False
-    if change.step == Step.AUTHORED and any(other.step in _EXPLICIT for other in changes):
+    if change.step == AUTHORED and any(other.step in _EXPLICIT for other in changes):
         return False
     changes.insert(place, change)
-    if change.step in _EXPLICIT:
-        changes[:] = [kept for kept in changes if kept.step != Step.AUTHORED]
+    if change.step in _EXPLICIT and len(changes) > 1:
+        changes[:] = [kept for kept in changes if kept.step != AUTHORED]
     if len(changes) > MAX_CHANGES:
         del changes[_least_needed(changes)]
     return True
@@ -123,14 +126,13 @@ def insert_change(changes: list[Change], change: Change) -> bool:
 def _least_needed(changes: list[Change]) -> int:
     """The change to drop: an author who was already the holder, or else the oldest that is superseded."""
     for index, (before, change) in enumerate(pairwise(changes[:-1]), 1):
-        if before.step == change.step == Step.AUTHORED and before.agent_id == change.agent_id:
+        if before.step == change.step == AUTHORED and before.agent_id == change.agent_id:
             return index
     steps = [change.step for change in changes]
     return next(index for index, step in enumerate(steps) if step in steps[index + 1 :])
 
 
-@dataclass(slots=True)
-class _LifecycleBuilder:
+class _LifecycleBuilder(msgspec.Struct, gc=False):
     """The lifecycle so far, as the changes are taken in time order."""
 
     agent: str | None = None
@@ -153,24 +155,24 @@ class _LifecycleBuilder:
         return None if self.ended or self.snoozed or self.released else self.agent
 
     def take(self, change: Change) -> None:
-        time, step = change.time, change.step
-        if step == Step.ASSIGNED:
-            self._assign(time, change.agent_id)
-        elif step == Step.AUTHORED:
-            self.agent = change.agent_id
-        elif step == Step.REOPENED:
+        time, step, agent_id, _ = change
+        if step == ASSIGNED:
+            self._assign(time, agent_id)
+        elif step == AUTHORED:
+            self.agent = agent_id
+        elif step == REOPENED:
             self._reopen(time)
-        elif step == Step.RELEASED:
+        elif step == RELEASED:
             self.released = True
-        elif step >= Step.EXPIRED:
+        elif step >= EXPIRED:
             self._end(change)
-        elif self.ended == "closed" or (self.ended and step != Step.WOKEN):
-            self.agent = None if step == Step.UNASSIGNED else self.agent
+        elif self.ended == "closed" or (self.ended and step != WOKEN):
+            self.agent = None if step == UNASSIGNED else self.agent
         else:
             self.changed_at = time
-            if step == Step.UNASSIGNED:
+            if step == UNASSIGNED:
                 self._hand_to(None, time)
-            elif step == Step.SNOOZED:
+            elif step == SNOOZED:
                 self.snoozed, self.snoozed_at = True, self.snoozed_at if self.snoozed else time
             else:
                 self.ended, self.snoozed, self.released, self.woken_at = None, False, False, time
@@ -198,28 +200,25 @@ class _LifecycleBuilder:
         self.ended, self.released = None, False
 
     def _end(self, change: Change) -> None:
-        if change.step == Step.CLOSED:
+        if change.step == CLOSED:
             self.close_undone_at = change.undone_at
         if self.ended != "closed":
-            self.ended = "closed" if change.step == Step.CLOSED else "expired"
+            self.ended = "closed" if change.step == CLOSED else "expired"
             self.snoozed = self.queued = False
             self.changed_at = self.ended_at = change.time
             self.handed_at, self.handovers, self.reopened_at = -math.inf, (), -math.inf
 
 
 def follow(changes: list[Change]) -> Lifecycle:
-    it, load_periods = _LifecycleBuilder(), list[LoadPeriod]()
+    load_periods: list[LoadPeriod] = []
+    it, holder = _LifecycleBuilder(), None
     is_explicit = has_ended = False
-    reopenings = [
-        Change(change.undone_at, Step.REOPENED) for change in changes if change.undone_at < math.inf
-    ]
+    reopenings = [Change(change.undone_at, REOPENED) for change in changes if change.undone_at < math.inf]
     for change in sorted(changes + reopenings) if reopenings else changes:
-        is_explicit, has_ended = (
-            is_explicit or change.step in _EXPLICIT,
-            has_ended or change.step >= Step.RELEASED,
-        )
+        is_explicit = is_explicit or change.step in _EXPLICIT
+        has_ended = has_ended or change.step >= RELEASED
         it.take(change)
-        _move_load(load_periods, it.holder, change.time)
+        _move_load(load_periods, holder := it.holder, change.time)
     return Lifecycle(
         it.ended or ("snoozed" if it.snoozed else "queued" if it.queued else "open"),
         it.agent,
@@ -234,7 +233,7 @@ def follow(changes: list[Change]) -> Lifecycle:
         it.reopenings,
         is_explicit,
         has_ended,
-        it.holder,
+        holder,
     )
 
 

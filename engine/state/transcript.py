@@ -3,14 +3,14 @@
 import hashlib
 import math
 import struct
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Self
 
+import msgspec
 import numpy as np
 
 from ...models.array_layout import AGENT, CUSTOMER, SENDER, TIME
-from ...models.intensity import NO_ROWS, NO_TAIL, compensator_points, fold_row, insert_row
+from ...models.intensity import NO_TAIL, compensator_points, fold_row, insert_row
 from ...models.jit import Floats
 from ...models.tail import tail_time
 from ..events import Message
@@ -26,7 +26,9 @@ NAMELESS_BOT = ""
 _DIGEST_BYTES = 8
 _POINT_BYTES = 8
 _ID_HASHER = hashlib.blake2b(digest_size=_DIGEST_BYTES)  # a copy is quicker than a new one
-_FLOAT, _pack_row = np.dtype(np.float64), struct.Struct("4d").pack
+_FLOAT, ROW = np.dtype(np.float64), struct.Struct("4d")
+_ROW_BYTES = ROW.size
+_ID_BYTES = MAX_REMEMBERED_IDS * _DIGEST_BYTES
 THANKS = Cue.THANKS.value
 ASKS_FOR_MORE = (Cue.QUESTION | Cue.REQUEST | Cue.PROBLEM).value
 
@@ -40,9 +42,10 @@ def is_parting_thanks(customer_cues: int, agent_cues: int) -> bool:
     return Cue.THANKS in customer and (is_satisfied or not agent_has_more_to_do)
 
 
-@dataclass(slots=True, eq=False)
-class Transcript:
-    rows: Floats
+class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename={"row_bytes": "rows"}):
+    """Its fields are stored under their names. Never resize `row_bytes`: a view of it may be in use."""
+
+    row_bytes: bytearray
     tail: Floats
     count: int = 0
     """Messages in all, those in the tail too."""
@@ -60,12 +63,21 @@ class Transcript:
     asked_at: float = -math.inf
     """The customer's latest message that asked for something, or may have, since its text is unknown."""
     needed_no_reply_at: float = -math.inf
-    authors: dict[str | None, float] = field(default_factory=dict)
+    authors: dict[str | None, float] = msgspec.field(default_factory=dict)
     """When each agent last wrote. None stands for messages that named no agent."""
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(NO_ROWS, NO_TAIL)
+        return cls(bytearray(), NO_TAIL)
+
+    @property
+    def rows(self) -> Floats:
+        """The messages that are held one by one. An array would cost more to keep and to add to."""
+        return np.ndarray((len(self.row_bytes) // _ROW_BYTES, 4), _FLOAT, self.row_bytes)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.row_bytes) // _ROW_BYTES
 
     @property
     def reply_owed(self) -> bool:
@@ -78,12 +90,12 @@ class Transcript:
 
     @property
     def folded(self) -> int:
-        return self.count - len(self.rows)
+        return self.count - len(self.row_bytes) // _ROW_BYTES
 
     @property
     def held_since(self) -> float:
         """The earliest time that the state still refers to."""
-        return min(tail_time(self.tail), self.rows.item(0)) if len(self.tail) else self.first_at
+        return min(tail_time(self.tail), self.time_of(self.folded)) if len(self.tail) else self.first_at
 
     def remember(self, message_id: str) -> bool:
         """False for an id that was seen before: an upstream retry."""
@@ -91,58 +103,61 @@ class Transcript:
         digest = hasher.digest()
         if digest in self.id_digests:
             return False
-        self.id_digests = (self.id_digests + digest)[-MAX_REMEMBERED_IDS * _DIGEST_BYTES :]
+        self.id_digests += digest
+        if len(self.id_digests) > _ID_BYTES:
+            self.id_digests = self.id_digests[-_ID_BYTES:]
         return True
 
     def add(self, message: Message) -> int:
         """Put a message in its place, and return its index in the conversation."""
-        time, words, sentiment = message.timestamp, message.words, message.sentiment
-        if by_customer := message.sender == "customer":
-            self._note_customer(message)
+        _, time, sender, _, words, sentiment, author, needs_reply, _, _, _, _, cues = message
+        if sender == "customer":
+            party = CUSTOMER
+            self._note_customer(time, needs_reply, -1 if cues is None else cues)
         else:
-            self._note_agent(message)
-        sender = CUSTOMER if by_customer else AGENT
+            party, author = AGENT, NAMELESS_BOT if author is None and sender == "bot" else author
+            self._note_agent(time, author, -1 if cues is None else cues)
         words, sentiment = math.nan if words is None else words, math.nan if sentiment is None else sentiment
         self.count += 1
         if time < self.first_at:
             self.first_at = time
         if time > self.last_at:  # the usual case, which costs less than a call to compiled code
-            grown = bytearray(self.rows.tobytes() + _pack_row(time, sender, words, sentiment))
-            self.rows, self.last_at = np.ndarray((len(self.rows) + 1, 4), _FLOAT, grown), time
+            self.row_bytes, self.last_at = self.row_bytes + ROW.pack(time, party, words, sentiment), time
             return self.count - 1
-        self.rows, place = insert_row(self.rows, time, sender, float(words), float(sentiment))
-        return self.count - len(self.rows) + place
+        rows, place = insert_row(self.rows, time, party, float(words), float(sentiment))
+        self.row_bytes = bytearray(rows.data)
+        return self.folded + place
 
-    def _note_customer(self, message: Message) -> None:
-        time, needs_reply = message.timestamp, message.needs_reply is not False
-        cues = -1 if message.cues is None else message.cues
-        if (time, needs_reply, cues) > (self.customer_at, self.needs_reply, self.customer_cues):
+    def _note_customer(self, time: float, stated_need: bool | None, cues: int) -> None:
+        needs_reply = stated_need is not False
+        if time > self.customer_at or (
+            time == self.customer_at and (needs_reply, cues) > (self.needs_reply, self.customer_cues)
+        ):
             self.customer_at, self.needs_reply, self.customer_cues = time, needs_reply, cues
         if not needs_reply:
             self.needed_no_reply_at = max(self.needed_no_reply_at, time)
-        elif time > self.asked_at and (message.needs_reply or cues < 0 or cues & ASKS_FOR_MORE):
+        elif time > self.asked_at and (stated_need or cues < 0 or cues & ASKS_FOR_MORE):
             self.asked_at = time
 
-    def _note_agent(self, message: Message) -> None:
-        time, author, authors = message.timestamp, message.agent_id, self.authors
-        cues = -1 if message.cues is None else message.cues
+    def _note_agent(self, time: float, author: str | None, cues: int) -> None:
         if time > self.agent_at or (time == self.agent_at and cues > self.agent_cues):
             self.agent_at, self.agent_cues = time, cues
-        if author is None and message.sender == "bot":
-            author = NAMELESS_BOT
-        if time > authors.get(author, -math.inf):
+        authors = self.authors
+        if author not in authors or time > authors[author]:
             authors[author] = time
             if len(authors) > MAX_AUTHORS:
                 del authors[min(authors, key=authors.__getitem__)]
 
-    def fold_oldest(self, packed: Floats, path: Floats) -> None:
-        if len(self.folded_points) < MAX_FOLDED_POINTS * _POINT_BYTES:
-            self.folded_points += compensator_points(packed, self.rows[:1], self.tail).tobytes()
-        self.tail = fold_row(packed, self.tail, self.rows[0], path)
-        self.rows = self.rows[1:].copy()
+    def fold_oldest(self, packed: Floats, path: Floats, keeps_point: bool = True) -> None:
+        rows = self.rows
+        if keeps_point and len(self.folded_points) < MAX_FOLDED_POINTS * _POINT_BYTES:
+            self.folded_points += compensator_points(packed, rows[:1], self.tail).tobytes()
+        self.tail = fold_row(packed, self.tail, rows[0], path)
+        self.row_bytes = self.row_bytes[_ROW_BYTES:]
 
     def time_of(self, index: int) -> float:
-        return self.rows.item(index - self.count + len(self.rows), TIME)
+        time: float = ROW.unpack_from(self.row_bytes, (index - self.count) * _ROW_BYTES)[TIME]
+        return time
 
     def count_before(self, time: float) -> int:
         if time > self.last_at:
@@ -151,10 +166,13 @@ class Transcript:
 
     def after(self, time: float) -> list[tuple[float, bool]]:
         """The later messages that are held one by one: when, and whether from the customer."""
-        rows, first = self.rows, len(self.rows)
-        while first and rows.item(first - 1, TIME) > time:
-            first -= 1
-        return [(rows.item(at, TIME), rows.item(at, SENDER) == CUSTOMER) for at in range(first, len(rows))]
+        later = []
+        for start in range(len(self.row_bytes) - _ROW_BYTES, -1, -_ROW_BYTES):
+            row = ROW.unpack_from(self.row_bytes, start)
+            if row[TIME] <= time:
+                break
+            later.append((row[TIME], row[SENDER] == CUSTOMER))
+        return later[::-1]
 
     def points(self, packed: Floats) -> list[float]:
         """The compensator at each message that is held one by one."""

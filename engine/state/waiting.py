@@ -11,11 +11,9 @@ During a snooze, only what the customer has written since it began counts.
 
 import math
 
-from ...models.array_layout import TIME
-from ..events import Message
 from .conversation import Conversation
 from .lifecycle import Handover
-from .transcript import THANKS, Transcript
+from .transcript import Transcript
 
 
 def waiting_since(conversation: Conversation, close_on_thanks: bool) -> float | None:
@@ -35,30 +33,6 @@ def waiting_since(conversation: Conversation, close_on_thanks: bool) -> float | 
     return since if since < math.inf else None
 
 
-def is_plain_turn(
-    conversation: Conversation, message: Message, silent_since: float, close_on_thanks: bool
-) -> bool:
-    """Whether the message just added simply starts a wait, if it is the customer's, or else ends one.
-
-    It is a shortcut past `waiting_since` for the great majority of messages.
-    """
-    lifecycle, transcript = conversation.lifecycle, conversation.transcript
-    is_newest = silent_since < message.timestamp >= lifecycle.changed_at
-    if not is_newest or lifecycle.phase != "open" or lifecycle.handovers:
-        return False
-    if message.sender != "customer":
-        return True
-    if (
-        message.needs_reply is False
-        or (close_on_thanks and (message.cues or 0) & THANKS)
-        or lifecycle.has_ended
-    ):
-        return False
-    if conversation.waiting_since is not None:
-        return conversation.waiting_since > max(transcript.agent_at, transcript.needed_no_reply_at)
-    return transcript.count == 1 or silent_since == transcript.agent_at >= lifecycle.handed_at
-
-
 def lapses_of(conversation: Conversation) -> tuple[Handover, ...]:
     """The latest handover from each agent, if they had not written since they were given the conversation."""
     transcript, lifecycle = conversation.transcript, conversation.lifecycle
@@ -74,12 +48,8 @@ def _wrote(transcript: Transcript, holding: Handover) -> bool:
 
 
 def _first_message_after(transcript: Transcript, time: float) -> float:
-    rows, first = transcript.rows, transcript.customer_at
-    for row in range(len(rows) - 1, -1, -1):
-        if (sent_at := rows.item(row, TIME)) <= time:
-            break
-        first = sent_at
-    return first
+    later = transcript.after(time)
+    return later[0][0] if later else transcript.customer_at
 
 
 def _awaits_next_agent(conversation: Conversation) -> bool:

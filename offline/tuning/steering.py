@@ -82,7 +82,7 @@ def _deadline(
         path = path_in_open_time(path, open_steps, sent_at, silences.open_times[row])
     customer_cues, agent_cues = silences.cues[row].tolist()
     transcript = Transcript(
-        rows=it.rows[max(start, row + 1 - ROWS_SUMMED) : row + 1],
+        row_bytes=bytearray(it.rows[max(start, row + 1 - ROWS_SUMMED) : row + 1].tobytes()),
         tail=NO_TAIL,
         count=row + 1 - start,
         first_at=it.rows.item(start, TIME),

@@ -144,6 +144,9 @@ class PartitionRunner:
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
         status = self._status() if started >= self._status_due else None
+        steps = self._state.preparing_checkpoint()
+        busy = await supervisor.in_turns(self._name, steps, supervisor.engine_agent.run)
+        prepared = time.monotonic()
         checkpoint = self._state.take_checkpoint(even_if_idle=status is not None)
         if checkpoint is None:
             return
@@ -151,7 +154,7 @@ class PartitionRunner:
         sent = Counter((output.topic, output.kind) for output in checkpoint.outputs)
         # Only the alarms are needed afterwards. The rest are freed as they are sent.
         checkpoint.outputs[:] = [output for output in checkpoint.outputs if output.kind == "fit"]
-        busy = time.monotonic() - started
+        busy += time.monotonic() - prepared
         async with asyncio.timeout(STEP_SECONDS):
             await commit(self._producer, records)
         supervisor.table.apply_changes(self._partition, checkpoint.changes)

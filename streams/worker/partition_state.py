@@ -118,6 +118,11 @@ class PartitionState:
                 yield from self._apply(entry)
             self.position.offset = offset + 1
 
+    def preparing_checkpoint(self) -> Iterator[None]:
+        """The slow part of `take_checkpoint`, in small steps. Apply nothing between the two."""
+        yield from self.engine.scoring()
+        yield from self.engine.saving()
+
     def take_checkpoint(self, even_if_idle: bool = False) -> Checkpoint | None:
         """All that happened since the last one. Progress marks that fired nothing are not worth a write."""
         self.engine.score()
@@ -139,8 +144,7 @@ class PartitionState:
         if entry.settings is not None:
             self.engine.configure(EngineSettings.model_validate(entry.settings))
         events = self.position.seen.admit_all(entry.events)
-        for event in events:
-            self.engine.apply(event)
+        self.engine.apply_all(events)
         self._tally.update({KIND_OF[kind]: count for kind, count in Counter(map(type, events)).items()})
         yield
         for truncation in entry.truncations:

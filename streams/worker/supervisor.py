@@ -78,15 +78,23 @@ class Supervisor:
             _log.error("records were lost: %s", loss, extra=facts)
             self.metrics.lost_records.labels(topic, loss.cause).inc(len(loss.offsets))
 
-    async def in_turns(self, part: str, steps: Iterator[None], run: Runner) -> None:
-        """Do long work a little at a time, so that other parts and the health probes get their turn."""
+    async def in_turns(self, part: str, steps: Iterator[None], run: Runner) -> float:
+        """Do long work a little at a time, so that other parts and the health probes get their turn.
+
+        Returns the seconds that the work itself took.
+        """
+        worked = 0.0
 
         def take_turn() -> bool:
-            until = time.monotonic() + _TURN_SECONDS
-            return any(time.monotonic() > until for _ in steps)
+            nonlocal worked
+            started = time.monotonic()
+            has_more = any(time.monotonic() > started + _TURN_SECONDS for _ in steps)
+            worked += time.monotonic() - started
+            return has_more
 
         while await run(take_turn):
             self.health.note_activity(part)
+        return worked
 
     async def keep_running(self, part: str, run: Callable[[], Awaitable[None]], stop: asyncio.Event) -> None:
         """Restart the part after a Kafka failure, such as being fenced. Raise any other failure."""
