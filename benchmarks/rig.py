@@ -15,6 +15,7 @@ import confluent_kafka
 import orjson
 import psutil
 
+from ebbtide.engine.inputs.times import iso
 from ebbtide.streams.settings import Settings
 from tests.support import Record, Topics, Worker, wait_for
 
@@ -112,15 +113,17 @@ class Rig:
         self._sent += send_keyed(self.topics, topic, records)
 
     def settle(self) -> None:
-        """Wait until every event is applied, and the lateness has passed so that its residual is out."""
-        target = time.time() + self.topics.settings.lateness_seconds
+        """Wait until every event is applied, and its residual, which waits out the lateness, is committed."""
+        settings = self.topics.settings
+        target = iso(time.time() + settings.lateness_seconds)
 
         def is_settled() -> bool:
-            time.sleep(0.4)  # a scrape costs the worker CPU time too
-            lag = self.worker.metric("ebbtide_progress_lag_seconds") / self.topics.settings.partitions
-            return time.time() - lag > target and self.worker.metric("ebbtide_events_total") >= self._sent
+            time.sleep(0.2)
+            progress = {it["partition"]: it["progress"] or "" for it in self.topics.read("status")}
+            return len(progress) == settings.partitions and min(progress.values()) > target
 
         wait_for(is_settled, "the worker to catch up", PATIENCE_SECONDS)
+        wait_for(lambda: self.worker.metric("ebbtide_events_total") >= self._sent, "every event to count")
 
     def open(self, conversations: int) -> None:
         """Each is assigned and has a question and an answer."""

@@ -114,6 +114,10 @@ class Engine:
                 self._changed.append(entry)
                 yield
 
+    @property
+    def unsaved_conversations(self) -> int:
+        return sum(len(pool.changed_conversations) for pool in self._changed_pools.values())
+
     def take_tally(self) -> Counter[str]:
         """Late events, duplicates and reopenings since the last call."""
         tally = self._tally.copy()

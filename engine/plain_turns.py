@@ -17,7 +17,8 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
     name, time, sender, message_id, words, sentiment, author, needs_reply, queue, _, customer, _, cues = (
         message
     )
-    if (sender != "customer" and sender != "agent") or (conversation := pool.conversations.get(name)) is None:
+    conversation = pool.conversations.get(name)
+    if conversation is None or conversation.packed_in or (sender != "customer" and sender != "agent"):
         return False
     transcript, lifecycle, policies = conversation.transcript, conversation.lifecycle, pool.deadlines.policies
     count, silent_since, waiting_since = transcript.count, transcript.last_at, conversation.waiting_since

@@ -87,8 +87,9 @@ class Pool(Transitions):
             self.clock_changed = True
             if self.silence.hear(time):
                 self.restart_waits_after_outage(time)
-            if not take_plain_turn(self, event):
-                self.take_message(event)
+            if take_plain_turn(self, event):
+                return
+            self.take_message(event)
         elif isinstance(event, Assignment):
             self.take_assignment(event)
         else:

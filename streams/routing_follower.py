@@ -6,10 +6,11 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from .kafka.clients import reader
+from .kafka.fetched import FetchedRecord
 from .kafka.metadata import TopicInfo, describe_topics, partitions_of
 from .kafka.reading import explaining_read_errors, json_object, offset_spans, read_spans
 from .settings import Settings
@@ -121,7 +122,7 @@ class _Follower:
             self._positions[partition] = records[-1].offset + 1
         await asyncio.sleep(0)  # a backlog must not starve requests
 
-    def _deliver(self, partition: TopicPartition, records: list[ConsumerRecord]) -> None:
+    def _deliver(self, partition: TopicPartition, records: list[FetchedRecord]) -> None:
         for record in records:
             if (content := json_object(record)) is not None:
                 self._consume(self._names[partition.topic], content)

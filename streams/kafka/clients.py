@@ -16,7 +16,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from ...models.errors import EbbtideError
 from ..settings import Settings
-from .internals import cancel_retries, network_client
+from .internals import as_fetched, cancel_retries, network_client
 from .tokens import TokenUnavailable
 
 MAX_RECORD_BYTES = 4 * 1024 * 1024
@@ -55,6 +55,7 @@ def reader(settings: Settings, **options: Any) -> AbstractAsyncContextManager[AI
         "isolation_level": "read_committed",
         "enable_auto_commit": False,
         "auto_offset_reset": "earliest",
+        "value_deserializer": as_fetched,
     }
     return _connected(settings, AIOKafkaConsumer, AIOKafkaConsumer.stop, defaults | options)
 

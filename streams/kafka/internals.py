@@ -1,8 +1,8 @@
 """Every use of a private name of aiokafka or Faust. Both are pinned, and a test checks each name.
 
-Importing this module patches aiokafka for the whole process. Each record gains a `leader_epoch`, a connection
-is replaced before its SASL session ends, and the parser gets past two kinds of record that brokers accept and
-that would otherwise stop a consumer for good.
+Importing this module patches aiokafka for the whole process. A connection is replaced before its SASL session
+ends, and the parser gets past two kinds of record that brokers accept and that would otherwise stop a
+consumer for good.
 """
 
 import math
@@ -12,13 +12,15 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, MutableMapping
 from typing import Any, NamedTuple, TypeVar
 
-from aiokafka import AIOKafkaClient, AIOKafkaProducer, conn
+from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, conn
 from aiokafka.consumer import fetcher
 from aiokafka.errors import KafkaConnectionError, SaslAuthenticationFailed
 from aiokafka.protocol.admin import SaslAuthenticateRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
+
+from .fetched import FetchedRecord
 
 _Queue = TypeVar("_Queue")
 
@@ -108,17 +110,15 @@ def _contains_abort_marker(_: fetcher.PartitionRecords, batch: Iterator[Any]) ->
     return record is not None and bool(ControlRecord.parse(record.key) == ABORT_MARKER)
 
 
+def as_fetched(value: bytes) -> bytes:
+    """Give this to a consumer as its `value_deserializer`, and its records are `FetchedRecord`s."""
+    return value
+
+
 def _unpack_records(records: Any) -> Iterator[Any]:
-    epochs, epoch = records._records.leader_epochs(), -1
-    for record in _unpack_leniently(records):
-        while epochs and epochs[0].base_offset <= record.offset:
-            epoch = epochs.popleft().leader_epoch
-        record.leader_epoch = epoch
-        yield record
-
-
-def _unpack_leniently(records: Any) -> Iterator[Any]:
     """After a header name that is not UTF-8, read the rest of the fetch with the slower Python parser."""
+    if records._value_deserializer is as_fetched:
+        records._consumer_record = records._records.fetched_record
     try:
         yield from _unpack_strictly(records)
     except UnicodeDecodeError:
@@ -142,21 +142,32 @@ class _FetchedBatches:
     """One partition's part of a fetch response."""
 
     def __init__(self, content: bytes) -> None:
-        self._content = content
+        self._content, self._epoch = content, -1
+        self._headers = deque(header for header, _ in self._batches())
         compiled = MemoryRecords(content)
-        self.has_next, self.next_batch = compiled.has_next, compiled.next_batch
+        self.has_next, self._next_batch = compiled.has_next, compiled.next_batch
 
     def size_in_bytes(self) -> int:
         return len(self._content)
 
-    def leader_epochs(self) -> deque[_BatchHeader]:
-        """Batches of the formats before Kafka 0.11 have none."""
-        return deque(header for header, _ in self._batches() if header.magic >= 2)
+    def next_batch(self) -> Any:
+        """Batches of the formats before Kafka 0.11 have no leader epoch."""
+        batch, header = self._next_batch(), self._headers.popleft()
+        self._epoch = header.leader_epoch if header.magic >= 2 else -1
+        return batch
+
+    def fetched_record(self, place: TopicPartition, it: Any) -> FetchedRecord:
+        """For a record of the latest batch."""
+        topic, partition = place
+        return FetchedRecord(
+            topic, partition, it.offset, it.timestamp, it.key, it.value, it.headers, self._epoch
+        )
 
     def parse_leniently_from(self, offset: int) -> None:
-        batches = (_LenientBatch(self._content[span]) for _, span in self._batches())
-        left = deque(batch for batch in batches if batch.next_offset > offset)
-        self.has_next, self.next_batch = lambda: bool(left), left.popleft
+        batches = ((header, _LenientBatch(self._content[span])) for header, span in self._batches())
+        unread = [(header, batch) for header, batch in batches if batch.next_offset > offset]
+        self._headers, left = deque(header for header, _ in unread), deque(batch for _, batch in unread)
+        self.has_next, self._next_batch = lambda: bool(left), left.popleft
 
     def _batches(self) -> Iterator[tuple[_BatchHeader, slice]]:
         """The response may end in part of a batch."""
@@ -191,6 +202,7 @@ class _LenientBytes(bytearray):
 
 _unpack_strictly = fetcher.PartitionRecords._unpack_records
 fetcher.PartitionRecords._unpack_records = _unpack_records
+fetcher.PartitionRecords.__iter__ = lambda it: it._records_iterator or iter(())  # saves a call a record
 fetcher.PartitionRecords._contains_abort_marker = _contains_abort_marker
 fetcher.MemoryRecords = _FetchedBatches
 conn.AIOKafkaConnection = _Connection

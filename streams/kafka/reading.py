@@ -7,12 +7,13 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import orjson
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from ...models.errors import EbbtideError
 from ..settings import Settings
 from .clients import reader
+from .fetched import FetchedRecord
 from .metadata import describe_topics, partitions_of
 
 STALL_SECONDS = 45.0
@@ -23,13 +24,13 @@ _log = logging.getLogger(__name__)
 
 async def read_topics(
     settings: Settings, topics: Sequence[str], last: int | None = None
-) -> dict[str, list[ConsumerRecord]]:
+) -> dict[str, list[FetchedRecord]]:
     """The committed records of each topic that exists: all, or those in each partition's `last` offsets."""
     with explaining_read_errors(topics):
         async with reader(settings) as consumer:
             described = await describe_topics(consumer, topics)
             spans = await offset_spans(consumer, partitions_of(described), last)
-            found: dict[TopicPartition, list[ConsumerRecord]] = {place: [] for place in sorted(spans)}
+            found: dict[TopicPartition, list[FetchedRecord]] = {place: [] for place in sorted(spans)}
             async for partition, records in read_spans(consumer, spans):
                 found[partition] += records
     return {name: [it for place in found if place.topic == name for it in found[place]] for name in described}
@@ -48,7 +49,7 @@ async def offset_spans(
 
 async def read_spans(
     consumer: AIOKafkaConsumer, spans: Mapping[TopicPartition, range]
-) -> AsyncIterator[tuple[TopicPartition, list[ConsumerRecord]]]:
+) -> AsyncIterator[tuple[TopicPartition, list[FetchedRecord]]]:
     """The committed records at those offsets, in batches. This replaces the consumer's assignment."""
     if not (unread := {partition: span.start for partition, span in spans.items() if span}):
         return
@@ -69,7 +70,7 @@ async def read_spans(
                 yield partition, wanted
 
 
-def json_object(record: ConsumerRecord) -> dict[str, Any] | None:
+def json_object(record: FetchedRecord) -> dict[str, Any] | None:
     """A record of an output topic. None for a tombstone, or for something that Ebbtide did not write."""
     with suppress(orjson.JSONDecodeError):
         if isinstance(content := orjson.loads(record.value or b"null"), dict):

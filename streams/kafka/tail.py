@@ -9,9 +9,10 @@ broker under ZooKeeper restarts without a new epoch, so a reader that starts als
 from collections.abc import Collection, Iterable, Mapping
 from typing import Literal, NamedTuple
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
+from .fetched import FetchedRecord
 from .metadata import NO_EPOCH, TopicInfo, describe_topics, end_of_epoch, find_leader
 from .reading import offset_spans, read_spans
 
@@ -28,7 +29,7 @@ class Bookmark(NamedTuple):
     last_timestamp: int = -1
 
     @classmethod
-    def after(cls, record: ConsumerRecord) -> "Bookmark":
+    def after(cls, record: FetchedRecord) -> "Bookmark":
         return cls(record.offset + 1, record.offset, record.leader_epoch, record.timestamp)
 
 
@@ -135,7 +136,7 @@ class Tail:
 
     async def fetch(
         self, timeout_ms: int, max_records: int, leaving: Collection[TopicPartition] = ()
-    ) -> dict[TopicPartition, list[ConsumerRecord]]:
+    ) -> dict[TopicPartition, list[FetchedRecord]]:
         """What the consumer holds of the partitions in `leaving` stays there. A pause would discard it."""
         wanted = self.bookmarks.keys() - leaving if leaving else ()
         try:
@@ -176,7 +177,7 @@ class Tail:
             if before[topic].leaders[number] != self._topics[topic].leaders[number]:
                 yield TopicPartition(topic, number)
 
-    async def _follows_on(self, partition: TopicPartition, record: ConsumerRecord) -> bool:
+    async def _follows_on(self, partition: TopicPartition, record: FetchedRecord) -> bool:
         """If not, the consumer has been moved back, and the records will be fetched again."""
         bookmark = self.bookmarks[partition]
         if bookmark.last_epoch in (NO_EPOCH, record.leader_epoch):

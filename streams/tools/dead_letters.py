@@ -74,7 +74,7 @@ async def read_dead_letters(settings: Settings) -> DeadLetters:
                 f"{topic}:{record.partition}:{record.offset}: {explain(error, show_values=False)}"
             )
     ordered = sorted(letters.values(), key=lambda letter: (letter.at, letter.offset))
-    return DeadLetters(ordered, {record.key for record in found.get(marks, ())}, unreadable)
+    return DeadLetters(ordered, {record.key for record in found.get(marks, ()) if record.key}, unreadable)
 
 
 async def resend(settings: Settings, letters: Sequence[DeadLetter]) -> None:

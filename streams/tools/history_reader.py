@@ -12,13 +12,14 @@ from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Literal
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from ...engine.events import Event, ModelUpdate
 from ...engine.inputs.times import iso
 from ...models.errors import EbbtideError
 from ..kafka.clients import reader
+from ..kafka.fetched import FetchedRecord
 from ..kafka.groups import committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics, partitions_of
 from ..kafka.reading import STALL_SECONDS, offset_spans, read_spans
@@ -162,7 +163,7 @@ class HistoryReader:
         if (note := f"retention has removed the oldest records of {topic}{further}") not in self.notes:
             self.notes.append(note)
 
-    async def _unseen(self, origin: Origin, records: Sequence[ConsumerRecord]) -> list[Event]:
+    async def _unseen(self, origin: Origin, records: Sequence[FetchedRecord]) -> list[Event]:
         is_journal, seen = origin.topic == self._journal, self.cursor.seen
         events = self._of_journal(records) if is_journal else await self._of_input(origin, records)
         return [
@@ -171,7 +172,7 @@ class HistoryReader:
             if not isinstance(it.event, ModelUpdate) and seen[it.event.pool].admit(it)
         ]
 
-    async def _of_input(self, origin: Origin, records: Sequence[ConsumerRecord]) -> list[Journalled]:
+    async def _of_input(self, origin: Origin, records: Sequence[FetchedRecord]) -> list[Journalled]:
         await self._decoder.fetch_schemas(fetched := {origin: records})
         list(self._decoder.decoding(fetched, batch := IntakeBatch(), time.time()))
         if batch.dead_letters and not self._refused:
@@ -182,7 +183,7 @@ class HistoryReader:
         self._refused += len(batch.dead_letters)
         return batch.events[0]
 
-    def _of_journal(self, records: Sequence[ConsumerRecord]) -> Iterator[Journalled]:
+    def _of_journal(self, records: Sequence[FetchedRecord]) -> Iterator[Journalled]:
         for record in records:
             with suppress(ForeignRecord):  # the engine skips these too
                 entry = read_entry(record.value)

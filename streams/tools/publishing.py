@@ -43,10 +43,11 @@ async def read_publications(settings: Settings) -> list[Publication]:
         records.sort(key=lambda record: record.timestamp)
     decoder = Decoder(settings.inputs()[topic])
     for record in records:
-        for update in decoder.decode(record.value, math.inf).events:
+        value = record.value or b""
+        for update in decoder.decode(value, math.inf).events:
             if isinstance(update, ModelUpdate):
                 model = None if update.model is None else parse_model(update.model)
-                content, at = parse_record(record.value), record.timestamp / 1000
+                content, at = parse_record(value), record.timestamp / 1000
                 is_rollback = isinstance(content, dict) and content.get("rollback") is True
                 publications.append(Publication(at, update.pool, update.queue, model, is_rollback))
     return publications

@@ -24,7 +24,7 @@ from ..kafka.metadata import TopicInfo, describe_topics
 from ..kafka.tail import Bookmark, Loss, Tail
 from .backlog import Backlog
 from .intake_batch import Fetched, IntakeBatch, dead_letter
-from .journal import BacklogMark, Entry, Origin, Progress, Truncation, write_entries
+from .journal import BacklogMark, Entry, Origin, Progress, Truncation, split_entry
 from .supervisor import STEP_SECONDS, RestartNeeded, Supervisor
 
 _MARK_SECONDS = 0.25
@@ -195,8 +195,11 @@ class Intake:
             await self._commit()  # so that a restart does not find them again
 
     async def _write_journal(self, partition: int, entry: Entry) -> None:
-        for value in write_entries(entry):
-            await self._producer.send_and_wait(self._settings.topic("journal"), value, partition=partition)
+        topic = self._settings.topic("journal")
+        for value, part in split_entry(entry):
+            written = await self._producer.send_and_wait(topic, value, partition=partition)
+            if state := self._supervisor.states.get(partition):
+                state.own_writes.add(written.offset, value, part)
 
     async def _write_dead_letters(self, batch: IntakeBatch) -> None:
         topic, limit = self._settings.topic("dead-letters"), self._supervisor.layout.dead_letter_bytes

@@ -10,11 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import orjson
-from aiokafka import ConsumerRecord
 
 from ...engine.inputs.decoding import Decoded, Decoder
 from ...engine.inputs.times import iso
 from ...models.errors import EbbtideError
+from ..kafka.fetched import FetchedRecord
 from ..registry import Registry
 from ..settings import Settings
 from .journal import Journalled, Origin, partition_of
@@ -26,7 +26,7 @@ _MAX_KEY_BYTES = 16 * 1024
 _ENVELOPE_BYTES = 160 * 1024
 """Room in a dead letter for everything but the encoded value."""
 
-Fetched = Mapping[Origin, Sequence[ConsumerRecord]]
+Fetched = Mapping[Origin, Sequence[FetchedRecord]]
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _log = logging.getLogger(__name__)
 class IntakeBatch:
     events: dict[int, list[Journalled]] = field(default_factory=lambda: defaultdict(list))
     """By journal partition."""
-    dead_letters: list[tuple[ConsumerRecord, str]] = field(default_factory=list)
+    dead_letters: list[tuple[FetchedRecord, str]] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
 
 
@@ -75,9 +75,9 @@ class InputDecoder:
                         _add_decoded(batch, origin, record, self._decode(record, latest), partitions)
                 yield
 
-    def _decode(self, record: ConsumerRecord, latest: float) -> Decoded:
+    def _decode(self, record: FetchedRecord, latest: float) -> Decoded:
         try:
-            return self._decoders[record.topic].decode(self._registry.to_json(record.value), latest)
+            return self._decoders[record.topic].decode(self._registry.to_json(record.value or b""), latest)
         except OSError:  # jq's process could not start, which is no fault of the record
             raise
         except Exception as error:  # even a decoder's bug must not stop the records behind
@@ -86,7 +86,7 @@ class InputDecoder:
 
 
 def _add_decoded(
-    batch: IntakeBatch, origin: Origin, record: ConsumerRecord, decoded: Decoded, partitions: int
+    batch: IntakeBatch, origin: Origin, record: FetchedRecord, decoded: Decoded, partitions: int
 ) -> None:
     for part, event in enumerate(decoded.events):
         journalled = Journalled(origin, record.offset, event, part, record.leader_epoch)
@@ -105,10 +105,10 @@ def _warn_of_unread_items(topic: str) -> None:
     _log.warning("records of %s hold lists of which the mapping reads one item only; use a jq source", topic)
 
 
-def dead_letter(record: ConsumerRecord, cause: str, limit_bytes: int) -> bytes:
+def dead_letter(record: FetchedRecord, cause: str, limit_bytes: int) -> bytes:
     """The original bytes are cut short only if the letter would not fit its topic."""
     room = max(limit_bytes - _ENVELOPE_BYTES, 0) * 3 // 4
-    key, value = record.key, record.value
+    key, value = record.key, record.value or b""
     letter = {
         "format": DEAD_LETTER_FORMAT,
         "topic": record.topic,

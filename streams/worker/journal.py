@@ -104,8 +104,30 @@ def partition_of(pool: str, partitions: int) -> int:
 
 def write_entries(entry: Entry) -> Iterator[bytes]:
     """An entry as records that are small enough for any broker, in the order that they must be written."""
+    return (value for value, _ in split_entry(entry))
+
+
+def split_entry(entry: Entry) -> Iterator[tuple[bytes, Entry]]:
+    """Each of those records, with the part of the entry that it holds."""
     if entry.settings:
-        yield to_json({"format": 1, "settings": entry.settings})
+        yield to_json({"format": 1, "settings": entry.settings}), Entry(entry.settings, [], None)
+    if entry.events or entry.truncations or entry.backlog or entry.progress:
+        yield from _chunks(entry._replace(settings=None))
+
+
+def _chunks(entry: Entry) -> Iterator[tuple[bytes, Entry]]:
+    if len(events := entry.events) <= _CHUNK_EVENTS:
+        write = _format_2 if any(map(_PART, events)) else _format_1
+        record = to_json((write(events) if events else {"format": 1}) | _ending(entry))
+        if len(record) <= _CHUNK_BYTES or len(events) <= 1:
+            yield record, entry
+            return
+    half = len(events) // 2
+    yield from _chunks(Entry(None, events[:half], None))
+    yield from _chunks(entry._replace(events=events[half:]))
+
+
+def _ending(entry: Entry) -> dict[str, Any]:
     ending: dict[str, Any] = {}
     if entry.truncations:
         ending["truncations"] = [it._asdict() | {"origin": it.origin._asdict()} for it in entry.truncations]
@@ -113,21 +135,7 @@ def write_entries(entry: Entry) -> Iterator[bytes]:
         ending["backlog"] = entry.backlog._asdict()
     if entry.progress:
         ending["progress"] = {"shards": entry.progress.partitions, "at": entry.progress.at}
-    if entry.events:
-        yield from _chunks(entry.events, ending)
-    elif ending:
-        yield to_json({"format": 1} | ending)
-
-
-def _chunks(events: list[Journalled], ending: dict[str, Any]) -> Iterator[bytes]:
-    if len(events) <= _CHUNK_EVENTS:
-        record = to_json((_format_2 if any(map(_PART, events)) else _format_1)(events) | ending)
-        if len(record) <= _CHUNK_BYTES or len(events) == 1:
-            yield record
-            return
-    half = len(events) // 2
-    yield from _chunks(events[:half], {})
-    yield from _chunks(events[half:], ending)
+    return ending
 
 
 def _format_1(events: list[Journalled]) -> dict[str, Any]:

@@ -10,10 +10,11 @@ from collections import deque
 from typing import Any, NamedTuple, cast
 
 import faust
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import TopicPartition
 from faust.types import EventT, Message
 
 from ..kafka.clients import reader
+from ..kafka.fetched import FetchedRecord
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import describe_topics, partitions_of
 from ..kafka.reading import json_object, offset_spans
@@ -140,7 +141,7 @@ class OutputFeed:
         if not self._unacknowledged:
             self._handled = tail.bookmarks.copy()
 
-    def _deliver(self, partition: TopicPartition, record: ConsumerRecord) -> None:
+    def _deliver(self, partition: TopicPartition, record: FetchedRecord) -> None:
         copies = []
         for subscriber in self.subscribers:
             if (content := json_object(record)) is not None:

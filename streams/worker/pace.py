@@ -6,6 +6,8 @@ each conversation and score is then written once for many events, and it catches
 
 _LONGEST_GAP_SECONDS = 30.0
 _GAP_PER_BUSY_SECOND = 10
+_BUSY_SECONDS_PER_CONVERSATION = 30e-6
+"""A guess at a checkpoint's cost, since at the start of a burst the last one says little about the next."""
 _STALE_SECONDS = 1.5
 _BURST_BYTES = 100_000
 
@@ -15,7 +17,7 @@ class CheckpointPace:
 
     def __init__(self, checkpoint_seconds: float) -> None:
         self._usual_gap = checkpoint_seconds
-        self._earliest = self._latest = 0.0
+        self._earliest = self._started = self._busy_seconds = 0.0
         self._in_burst = False
 
     def note_read(self, size_bytes: int) -> None:
@@ -24,11 +26,13 @@ class CheckpointPace:
     def note_checkpoint(self, started: float, busy_seconds: float, ended: float) -> None:
         """A commit that outlasts the gap must still leave time to read, or the backlog only grows."""
         self._earliest = max(started + self._usual_gap, ended + min((ended - started) / 4, 1.0))
-        self._latest = started + min(_GAP_PER_BUSY_SECOND * busy_seconds, _LONGEST_GAP_SECONDS)
+        self._started, self._busy_seconds = started, busy_seconds
 
-    def is_due(self, now: float, lag_seconds: float) -> bool:
+    def is_due(self, now: float, lag_seconds: float, unsaved_conversations: int = 0) -> bool:
         is_behind = self._in_burst or lag_seconds > _STALE_SECONDS
-        return now >= self._earliest and (now >= self._latest or not is_behind)
+        busy_seconds = max(self._busy_seconds, unsaved_conversations * _BUSY_SECONDS_PER_CONVERSATION)
+        latest = self._started + min(_GAP_PER_BUSY_SECOND * busy_seconds, _LONGEST_GAP_SECONDS)
+        return now >= self._earliest and (now >= latest or not is_behind)
 
     def seconds_to_wait(self, now: float) -> float:
         """For records, before asking again."""

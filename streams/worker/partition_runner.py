@@ -60,7 +60,8 @@ class PartitionRunner:
             await self._recover()
             while not stop.is_set():
                 await self._read()
-                if self._pace.is_due(time.monotonic(), time.time() - self._state.progress):
+                lag, unsaved = time.time() - self._state.progress, self._state.engine.unsaved_conversations
+                if self._pace.is_due(time.monotonic(), lag, unsaved):
                     await self._checkpoint()
                     supervisor.health.note_success(name)
                 elif time.monotonic() > self._status_due + _HEARTBEAT_SECONDS:
@@ -107,7 +108,8 @@ class PartitionRunner:
             spans = await offset_spans(uncommitted, [changelog])
         async with reader(self._settings, max_partition_fetch_bytes=8 * 1024 * 1024) as consumer:
             async for _, records in read_spans(consumer, spans):
-                self._supervisor.table.apply_changes(self._partition, [(it.key, it.value) for it in records])
+                changes = [(it.key, it.value) for it in records if it.key]
+                self._supervisor.table.apply_changes(self._partition, changes)
                 self._supervisor.health.note_activity(self._name)
 
     async def _seek_journal(self) -> None:

@@ -17,7 +17,8 @@ from ...engine.settings import EngineSettings
 from ...engine.state.cache import UnpackedLimit
 from ...models.errors import EbbtideError
 from ..kafka.metadata import NO_EPOCH
-from .journal import BacklogMark, Entry, ForeignRecord, Origin, read_entry
+from .journal import BacklogMark, Entry, ForeignRecord, Origin
+from .own_writes import OwnWrites
 from .seen import EventPosition, SeenEvents
 
 POSITION_KEY = b'["position"]'
@@ -102,6 +103,7 @@ class PartitionState:
             settings, entries, self.position.watermark, partial(_keep_encoded, self._outputs), limit
         )
         self._tally: Counter[str] = Counter()
+        self.own_writes = OwnWrites()
 
     @property
     def progress(self) -> float:
@@ -111,7 +113,7 @@ class PartitionState:
         """Apply records, in small steps. Take no checkpoint until the last is done."""
         for offset, value in records:
             try:
-                entry = read_entry(value)
+                entry = self.own_writes.read(offset, value)
             except ForeignRecord as error:
                 _log.error("skipped journal offset %d: %s", offset, error)
             else:

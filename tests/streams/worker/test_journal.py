@@ -8,7 +8,17 @@ import pytest
 
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.streams.tools.history_cursor import Cursor
-from ebbtide.streams.worker.journal import Entry, Journalled, Origin, Truncation, read_entry, write_entries
+from ebbtide.streams.worker.journal import (
+    Entry,
+    Journalled,
+    Origin,
+    Progress,
+    Truncation,
+    read_entry,
+    split_entry,
+    write_entries,
+)
+from ebbtide.streams.worker.own_writes import OwnWrites
 from ebbtide.streams.worker.partition_state import PartitionState
 from ebbtide.streams.worker.seen import SeenEvents
 from tests.desk import assigned, customer
@@ -35,6 +45,21 @@ def test_new_fields_and_epochs_keep_the_rows_that_the_first_release_reads():
     assert [len(row) for row in content["events"]] == [3 + 10, 3 + 7]
     assert [content["origins"][row[0]] for row in content["events"]] == [list(ORIGIN)] * 2
     assert read_entry(record) == Entry(None, events, None, cuts)
+
+
+def test_a_worker_takes_from_memory_just_what_the_journal_holds():
+    events = [Journalled(ORIGIN, offset, RICH, 0, 1) for offset in range(6000)]
+    whole = Entry({"lateness_seconds": 1}, events, Progress([0], 5.0), [Truncation(ORIGIN, 3, -1)])
+    own, records = OwnWrites(), list(split_entry(whole))
+    for offset, (value, part) in enumerate(records):
+        own.add(offset, value, part)
+    for offset, (value, part) in enumerate(records[:-1]):
+        assert own.read(offset, value)._replace(truncations=[]) == read_entry(value)
+        assert (part.progress, part.truncations) == (None, ())
+    last, part = records[-1]
+    assert part == read_entry(last)
+    (after_a_truncation,) = written([at(9)])
+    assert own.read(len(records) - 1, after_a_truncation).events == [at(9)]
 
 
 def test_events_that_share_an_offset_are_written_in_format_2_whose_sample_is_read():

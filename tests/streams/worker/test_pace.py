@@ -34,6 +34,14 @@ def test_checkpoints_are_stretched_only_under_a_backlog(busy, took, read_bytes, 
     assert first_due(pace, lag) == pytest.approx(due, abs=0.002)
 
 
+@pytest.mark.parametrize(("read_bytes", "due"), [(10_000, 0.1), (400_000, 6)])
+def test_a_burst_that_follows_a_cheap_checkpoint_waits_by_what_it_has_changed(read_bytes, due):
+    pace = CheckpointPace(0.1)
+    pace.note_checkpoint(0, 0.001, 0.01)
+    pace.note_read(read_bytes)
+    assert [pace.is_due(due + offset, 0.3, 20_000) for offset in (-0.01, 0.01)] == [False, True]
+
+
 def test_between_rare_checkpoints_the_status_shows_life_and_no_new_progress(settings, topics, monkeypatch):
     monkeypatch.setattr(partition_runner, "_STATUS_SECONDS", 0.1)
     monkeypatch.setattr(partition_runner, "_HEARTBEAT_SECONDS", 0.1)
