@@ -37,6 +37,11 @@ def unit_for(seconds: float) -> str:
     return next((unit for unit, size in _UNITS.items() if seconds >= 2 * size), "s")
 
 
+def in_hours(hours: float) -> str:
+    """The bare number, for a heading or a sentence that names the unit."""
+    return f"{hours:,.{int(abs(hours) < 100)}f}"
+
+
 def percent(share: float) -> str:
     """A target as its user would have typed it: 10%, 2.5%."""
     return f"{100 * share:.3g}%"

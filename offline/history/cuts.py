@@ -98,10 +98,9 @@ def is_swept_after(history: History, seconds: float) -> bool:
     silences = _closes_by_silence(history)[1]
     if len(silences) >= _FEWEST_TIMED_CLOSES:
         earliest, latest = np.quantile(silences, [_STRAY_CLOSES, 1 - _STRAY_CLOSES])
-        is_reopened = (
-            history.first_closes < history.conversations.last_times - history.settings.goodbye_seconds
+        return (
+            is_about(history, earliest, seconds) and is_cut_at(history, latest) and not history.reopened.any()
         )
-        return is_about(history, earliest, seconds) and is_cut_at(history, latest) and not is_reopened.any()
     edge = edge_of_gaps(history)
     if edge is None or not seconds < edge <= _LATEST_SWEEP * seconds:
         return False

@@ -96,6 +96,11 @@ class History:
         return np.where(latest >= 0, by_tick[ticks[latest], [CUSTOMER, AGENT]], -1)
 
     @property
+    def reopened(self) -> NDArray[np.bool_]:
+        """Per conversation: whether it went on after its first close, for longer than a goodbye takes."""
+        return self.first_closes < self.conversations.last_times - self.settings.goodbye_seconds
+
+    @property
     def thanked(self) -> NDArray[np.bool_]:
         """Per row: whether an agent spoke, and the customer has since asked for nothing and said thanks."""
         ticks = np.append(ticks_of(self.conversations), -1)  # the last is for "no such row"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...engine.routing.ranking import RoutingPolicy
-from ..display.durations import UNKNOWN, duration, durations, percent, rate
+from ..display.durations import UNKNOWN, duration, durations, in_hours, percent, rate
 from ..display.words import counted, paragraphs, sentence, wrapped
 from ..tuning import Comparison, Tuning
 from ..tuning.choosing import UNCERTAIN_GAIN
@@ -179,14 +179,10 @@ def _figures(tuning: Tuning, is_firm: bool) -> Iterator[KeyFigure]:
         against = f"{timeout}, at that added risk" if is_added else "an equally safe timeout"
         yield KeyFigure(
             f"Slot-hours {'freed' if hours >= 0 else 'lost'}",
-            _hours(abs(hours)),
+            in_hours(abs(hours)),
             f"per 1,000 conversations, against {against}",
             "A slot is an agent's room for one chat. Only signals that close a chat count.",
         )
-
-
-def _hours(hours: float) -> str:
-    return f"{hours:,.{int(hours < 100)}f}"
 
 
 def _reasons(tuning: Tuning) -> Iterator[str]:
@@ -240,7 +236,7 @@ def _against_present(as_set: Comparison, at_its_risk: Comparison | None, rule: s
         freed = at_its_risk.freed_slot_hours
         yield (
             f"At your timeout's own risk of {risk:.1%}, the rule would wait {ours} against {theirs}, and "
-            f"{'free' if freed >= 0 else 'lose'} {_hours(abs(freed))} slot-hours per 1,000 conversations."
+            f"{'free' if freed >= 0 else 'lose'} {in_hours(abs(freed))} slot-hours per 1,000 conversations."
         )
     elif rule != "timeout":
         yield "These data cannot compare the two at your timeout's own risk."

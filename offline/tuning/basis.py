@@ -239,10 +239,8 @@ def _under_old_ids(
 
 def _is_often_reopened(history: History) -> bool:
     """Whether conversations go on well after a close."""
-    long_after = history.conversations.last_times - history.settings.goodbye_seconds
-    reopened = np.count_nonzero(history.first_closes < long_after)
     needed = max(_FEWEST_RETURNS, _LEAST_REOPENED * np.isfinite(history.first_closes).sum())
-    return bool(reopened >= needed)
+    return bool(history.reopened.sum() >= needed)
 
 
 def _without_closes(history: History) -> History:

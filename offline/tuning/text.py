@@ -6,7 +6,7 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from ...engine.closure.rule import rule_of
-from ..display.durations import duration, durations, percent, rows_of_durations
+from ..display.durations import duration, durations, in_hours, percent, rows_of_durations
 from ..display.tables import NOTHING, aligned
 from ..display.words import bulleted, paragraphs, wrapped
 from .backtest import Backtest
@@ -108,7 +108,7 @@ def _outcome_table(outcomes: Iterable[tuple[str, Outcome | None]], result: Backt
             f"{it.risk:.1%}" if it.is_risk_known else "unknown",
             f"{100 * it.risk_low:.1f} to {it.risk_high:.1%}" if it.is_risk_known else NOTHING,
             *its_waits,
-            *(_hours(1000 * hours / it.conversations) for hours in (it.slot_hours, it.idle_slot_hours)),
+            *(in_hours(1000 * hours / it.conversations) for hours in (it.slot_hours, it.idle_slot_hours)),
         ]
         for (prefix, it), its_waits in zip(shown, waits, strict=True)
     ]
@@ -117,7 +117,7 @@ def _outcome_table(outcomes: Iterable[tuple[str, Outcome | None]], result: Backt
         header.append("Freed")
         for row, (_, it) in zip(rows, shown, strict=True):
             freed = Comparison.of(it, present.mean_wait_seconds, None).freed_slot_hours
-            row.append(NOTHING if it is present else _hours(freed))
+            row.append(NOTHING if it is present else in_hours(freed))
         key += (
             " Freed is the idle time saved against the present timeout. It is not the difference in "
             "slot-hours: only idle time counts, and only where the signal closes the chat."
@@ -162,11 +162,7 @@ def _against_present(comparisons: Comparisons, basis: Basis) -> list[str]:
 
 def _freed(comparison: Comparison) -> str:
     hours = comparison.freed_slot_hours
-    return f"free {_hours(hours)} slot-hours" if hours >= 0 else f"hold {_hours(-hours)} more slot-hours"
-
-
-def _hours(hours: float) -> str:
-    return f"{hours:,.{int(abs(hours) < 100)}f}"
+    return f"free {in_hours(hours)} slot-hours" if hours >= 0 else f"hold {in_hours(-hours)} more slot-hours"
 
 
 def _asides(outcome: Outcome) -> list[str]:
