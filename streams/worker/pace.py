@@ -8,6 +8,8 @@ _LONGEST_GAP_SECONDS = 30.0
 _GAP_PER_BUSY_SECOND = 10
 _BUSY_SECONDS_PER_CONVERSATION = 30e-6
 """A guess at a checkpoint's cost, since at the start of a burst the last one says little about the next."""
+_MOST_UNSENT_OUTPUTS = 80_000
+"""They wait in memory, and a fast worker on a long topic makes many within the longest gap."""
 _STALE_SECONDS = 1.5
 _BURST_BYTES = 100_000
 
@@ -28,11 +30,15 @@ class CheckpointPace:
         self._earliest = max(started + self._usual_gap, ended + min((ended - started) / 4, 1.0))
         self._started, self._busy_seconds = started, busy_seconds
 
-    def is_due(self, now: float, lag_seconds: float, unsaved_conversations: int = 0) -> bool:
+    def is_due(
+        self, now: float, lag_seconds: float, unsaved_conversations: int = 0, unsent_outputs: int = 0
+    ) -> bool:
         is_behind = self._in_burst or lag_seconds > _STALE_SECONDS
         busy_seconds = max(self._busy_seconds, unsaved_conversations * _BUSY_SECONDS_PER_CONVERSATION)
         latest = self._started + min(_GAP_PER_BUSY_SECOND * busy_seconds, _LONGEST_GAP_SECONDS)
-        return now >= self._earliest and (now >= latest or not is_behind)
+        return now >= self._earliest and (
+            now >= latest or not is_behind or unsent_outputs > _MOST_UNSENT_OUTPUTS
+        )
 
     def seconds_to_wait(self, now: float) -> float:
         """For records, before asking again."""

@@ -60,8 +60,7 @@ class PartitionRunner:
             await self._recover()
             while not stop.is_set():
                 await self._read()
-                lag, unsaved = time.time() - self._state.progress, self._state.engine.unsaved_conversations
-                if self._pace.is_due(time.monotonic(), lag, unsaved):
+                if self._is_checkpoint_due():
                     await self._checkpoint()
                     supervisor.health.note_success(name)
                 elif time.monotonic() > self._status_due + _HEARTBEAT_SECONDS:
@@ -142,6 +141,11 @@ class PartitionRunner:
         position.offset, position.epoch = bookmark.offset, bookmark.last_epoch
         position.timestamp = bookmark.last_timestamp
         self._supervisor.report_losses(self._tail.take_losses())
+
+    def _is_checkpoint_due(self) -> bool:
+        state = self._state
+        lag, unsaved = time.time() - state.progress, state.engine.unsaved_conversations
+        return self._pace.is_due(time.monotonic(), lag, unsaved, state.unsent_outputs)
 
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor

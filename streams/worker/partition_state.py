@@ -109,6 +109,10 @@ class PartitionState:
     def progress(self) -> float:
         return min(self.position.progress)
 
+    @property
+    def unsent_outputs(self) -> int:
+        return len(self._outputs)
+
     def applying(self, records: Iterable[tuple[int, bytes | None]]) -> Iterator[None]:
         """Apply records, in small steps. Take no checkpoint until the last is done."""
         for offset, value in records:
