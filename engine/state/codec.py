@@ -58,7 +58,8 @@ _pack = msgspec.msgpack.Encoder(enc_hook=_from_numpy).encode
 
 
 def dump_value(content: Any) -> bytes:
-    return _pack((STATE_FORMAT, content))
+    """Copied, since msgspec leaves spare room behind each result, which the table would keep."""
+    return bytes(memoryview(_pack((STATE_FORMAT, content))))
 
 
 def load_value(kind: str, value: bytes) -> Any:
@@ -73,7 +74,7 @@ def load_value(kind: str, value: bytes) -> Any:
 
 
 def dump_conversation(conversation: Conversation) -> bytes:
-    return _pack((STATE_FORMAT, _CONVERSATION.of(conversation)))
+    return dump_value(_CONVERSATION.of(conversation))
 
 
 def load_conversation(conversation_id: str, value: bytes) -> Conversation:
