@@ -82,13 +82,13 @@ def engine() -> bool:
 
 def worker() -> bool:
     from benchmarks.rig import running
-    from benchmarks.worker import EVENTS, OPEN
+    from benchmarks.worker import OPEN
     from ebbtide.cli.demo.local_kafka import local_kafka
 
     def seconds(bootstrap: str, model: Model) -> float:
         with running(bootstrap, model=model) as rig:
             rig.open(OPEN)
-            return rig.cost_of(EVENTS, OPEN)
+            return rig.cost_of(6 * OPEN, OPEN)
 
     with local_kafka(None) as bootstrap:
         return _compare(

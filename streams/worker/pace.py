@@ -8,7 +8,7 @@ _LONGEST_GAP_SECONDS = 30.0
 _GAP_PER_BUSY_SECOND = 10
 _BUSY_SECONDS_PER_CONVERSATION = 30e-6
 """A guess at a checkpoint's cost, since at the start of a burst the last one says little about the next."""
-_MOST_UNSENT_OUTPUTS = 80_000
+_MOST_UNSENT_OUTPUTS = 30_000
 """They wait in memory, and a fast worker on a long topic makes many within the longest gap."""
 _STALE_SECONDS = 1.5
 _BURST_BYTES = 100_000
