@@ -4,6 +4,8 @@ A partition that keeps up checkpoints often, so that scores are fresh. One that 
 each conversation and score is then written once for many events, and it catches up sooner.
 """
 
+import math
+
 _LONGEST_GAP_SECONDS = 30.0
 _GAP_PER_BUSY_SECOND = 10
 _BUSY_SECONDS_PER_CONVERSATION = 30e-6
@@ -33,12 +35,12 @@ class CheckpointPace:
     def is_due(
         self, now: float, lag_seconds: float, unsaved_conversations: int = 0, unsent_outputs: int = 0
     ) -> bool:
+        """The lag is infinite on a first start, until every input has been read."""
         is_behind = self._in_burst or lag_seconds > _STALE_SECONDS
+        is_full = lag_seconds == math.inf and unsent_outputs > _MOST_UNSENT_OUTPUTS
         busy_seconds = max(self._busy_seconds, unsaved_conversations * _BUSY_SECONDS_PER_CONVERSATION)
         latest = self._started + min(_GAP_PER_BUSY_SECOND * busy_seconds, _LONGEST_GAP_SECONDS)
-        return now >= self._earliest and (
-            now >= latest or not is_behind or unsent_outputs > _MOST_UNSENT_OUTPUTS
-        )
+        return now >= self._earliest and (now >= latest or is_full or not is_behind)
 
     def seconds_to_wait(self, now: float) -> float:
         """For records, before asking again."""

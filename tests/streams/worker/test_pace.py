@@ -1,6 +1,7 @@
 """When a partition checkpoints."""
 
 import asyncio
+import math
 
 import pytest
 
@@ -42,10 +43,10 @@ def test_a_burst_that_follows_a_cheap_checkpoint_waits_by_what_it_has_changed(re
     assert [pace.is_due(due + offset, 0.3, 20_000) for offset in (-0.01, 0.01)] == [False, True]
 
 
-def test_a_backlog_does_not_wait_once_many_outputs_have_piled_up():
+def test_a_first_start_does_not_wait_once_many_outputs_have_piled_up():
     pace = CheckpointPace(0.1)
     pace.note_checkpoint(0, 3, 3)
-    assert [pace.is_due(5, 60, 100_000, outputs) for outputs in (20_000, 40_000)] == [False, True]
+    assert [pace.is_due(5, math.inf, 100_000, outputs) for outputs in (20_000, 40_000)] == [False, True]
 
 
 def test_between_rare_checkpoints_the_status_shows_life_and_no_new_progress(settings, topics, monkeypatch):
