@@ -1,9 +1,9 @@
 """A shortcut for the great majority of messages: the next turn of an undisturbed, open conversation.
 
-`Transitions.take_message` is the full rule, and takes twice as long. A test holds the two to the same result.
+`Transitions.take_message` is the full rule, and is slower. A test holds the two to the same result.
 """
 
-import math
+from math import nan
 
 from ..models.array_layout import AGENT, CUSTOMER
 from .events import Message
@@ -14,9 +14,7 @@ from .transitions import Transitions
 
 def take_plain_turn(pool: Transitions, message: Message) -> bool:
     """False, with nothing changed, if the message needs the full rule."""
-    name, time, sender, message_id, words, sentiment, author, needs_reply, queue, _, customer, _, cues = (
-        message
-    )
+    name, time, sender, message_id, words, sentiment, author, asks, queue, _, customer, _, cues = message
     conversation = pool.conversations.get(name)
     if conversation is None or conversation.packed_in or (sender != "customer" and sender != "agent"):
         return False
@@ -37,7 +35,7 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
 
     if sender == "agent":
         is_plain = (author is None or lifecycle.is_explicit) and len(transcript.authors) < MAX_AUTHORS
-    elif needs_reply is False or (policies.any_close_on_thanks and (cues or 0) & THANKS):
+    elif asks is False or (policies.any_close_on_thanks and (cues or 0) & THANKS):
         is_plain = False
     elif waiting_since is None:
         is_plain = silent_since == transcript.agent_at
@@ -58,14 +56,12 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
     else:
         party, transcript.customer_cues = CUSTOMER, -1 if cues is None else cues
         transcript.customer_at, transcript.needs_reply = time, True
-        if needs_reply or cues is None or cues & ASKS_FOR_MORE:
+        if asks or cues is None or cues & ASKS_FOR_MORE:
             transcript.asked_at = time
         if waiting_since is None:
             pool.waiting.set(conversation, time)
 
-    row = ROW.pack(
-        time, party, math.nan if words is None else words, math.nan if sentiment is None else sentiment
-    )
+    row = ROW.pack(time, party, nan if words is None else words, nan if sentiment is None else sentiment)
     transcript.row_bytes, transcript.last_at, transcript.count = transcript.row_bytes + row, time, count + 1
     conversation.plan = pool.changed_conversations[conversation.id] = None
     if queue is not None and time > conversation.queue_at:

@@ -135,9 +135,7 @@ def rows_as_events(table: pa.Table, kind: Kind) -> Iterator[Any]:
         zip(*(_values(batch[name]) for name in event_type._fields), strict=True)
         for batch in table.to_batches(_BATCH_ROWS)
     )
-    return map(
-        tuple.__new__, repeat(event_type), rows
-    )  # a third of the cost of the named tuple's constructor
+    return map(tuple.__new__, repeat(event_type), rows)  # quicker than the named tuple's own constructor
 
 
 def _values(column: pa.Array) -> Iterable[Any]:

@@ -120,10 +120,9 @@ class Schedule:
         policy, at = deadlines.policies.of(conversation.queue), math.inf
         task: Task = "expire"
         plan = deadlines.plan(conversation) if conversation.is_armed else None
-        if not (
-            plan and phase == "open" and plan.closing.at < transcript.last_at + policy.idle_limit_seconds - 1
-        ):
-            at = deadlines.expiry(conversation)  # otherwise it cannot come first
+        earliest_expiry = transcript.last_at + policy.idle_limit_seconds - 1  # less a second, for rounding
+        if not (plan and phase == "open" and plan.closing.at < earliest_expiry):
+            at = deadlines.expiry(conversation)
         if plan:
             if plan.closing.at <= at:
                 at, task = plan.closing.at, "close"

@@ -51,6 +51,7 @@ def test_every_promise_holds_through_faults(cluster, tmp_path):
     assert len(evidence.results.outputs["closures"]) > 100
 
 
+@pytest.mark.slow_broker
 def test_without_transactions_signals_are_repeated_and_lost(cluster, tmp_path):
     with running(cluster, Plan(without="transactions"), tmp_path) as rig:
         for point in ("outputs-sent", "state-sent"):
@@ -60,6 +61,7 @@ def test_without_transactions_signals_are_repeated_and_lost(cluster, tmp_path):
     assert findings["signals missing"]
 
 
+@pytest.mark.slow_broker
 def test_without_waiting_a_lagging_topic_closes_live_conversations(cluster, tmp_path):
     with running(cluster, Plan(without="waiting"), tmp_path) as rig:
         inflict(rig, partial(lag_topic, name="messages"))

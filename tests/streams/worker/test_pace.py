@@ -5,10 +5,14 @@ import math
 
 import pytest
 
+from ebbtide.engine.settings import EngineSettings
 from ebbtide.streams import install
 from ebbtide.streams.worker import partition_runner
+from ebbtide.streams.worker.journal import Entry, Journalled, Origin, write_entries
 from ebbtide.streams.worker.pace import CheckpointPace
+from ebbtide.streams.worker.partition_state import PartitionState
 from ebbtide.streams.worker.process import make_app
+from tests.desk import assigned, customer
 from tests.streams.hosting import collect, eventually, running
 from tests.support import changed
 
@@ -47,6 +51,16 @@ def test_a_first_start_does_not_wait_once_many_outputs_have_piled_up():
     pace = CheckpointPace(0.1)
     pace.note_checkpoint(0, 3, 3)
     assert [pace.is_due(5, math.inf, 100_000, outputs) for outputs in (20_000, 40_000)] == [False, True]
+
+
+def test_a_checkpoint_is_prepared_a_score_or_a_conversation_at_a_time_and_is_the_same():
+    events = [it for n in range(20) for it in (assigned(0, f"a{n}", f"c{n}"), customer(1, f"c{n}"))]
+    journalled = [Journalled(Origin("events", "id", 0), *it) for it in enumerate(events)]
+    at_once, in_steps = (PartitionState(EngineSettings(), 1, {}) for _ in range(2))
+    for state in (at_once, in_steps):
+        list(state.applying(enumerate(write_entries(Entry(None, journalled, None)))))
+    assert len(list(in_steps.preparing_checkpoint())) >= 40
+    assert in_steps.take_checkpoint() == at_once.take_checkpoint()
 
 
 def test_between_rare_checkpoints_the_status_shows_life_and_no_new_progress(settings, topics, monkeypatch):
