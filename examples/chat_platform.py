@@ -27,6 +27,7 @@ from ebbtide.streams.settings import Settings, load_settings
 TOPIC = "chat-events"
 CHATS = 20
 GIVE_UP_SECONDS = 90
+ROUNDING_SECONDS = 0.001
 
 
 @dataclass
@@ -54,8 +55,9 @@ class Platform:
         self.signals[f"{signal['kind']} on {topic}"] += 1
         if topic != "closures" or signal["kind"] not in ("close", "expired") or chat.closed_by.done():
             return
-        # The customer may have written while the signal was on its way.
-        if chat.last_message_at <= datetime.fromisoformat(signal["at"]).timestamp():
+        # A message still on its way to Ebbtide can be older than `at`, so go by the last that it saw.
+        seen_until = datetime.fromisoformat(signal["at"]).timestamp() - signal["idle_seconds"]
+        if chat.last_message_at <= seen_until + ROUNDING_SECONDS:
             chat.closed_by.set_result(f"Ebbtide's {signal['kind']} signal")
 
     async def send(self, kind: str, chat: Chat, **fields: Any) -> None:

@@ -36,7 +36,7 @@ class Cue(IntFlag):
 # Letters of scripts that put no spaces between words: Thai, Lao, Myanmar, Khmer, kana and Han.
 _UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")
 _LINK = re.compile(r"(?:https?://|\bwww\.)\S+")
-_QUESTION_MARKS = re.compile("[?¿؟\u037e՞፧]")
+_QUESTION_MARKS = re.compile("[?❓❔¿؟\u037e՞፧]")
 _SENTENCE_START = "^"
 _SENTENCE_ENDS = ".!?;:,\n"
 _ASCII_SEPARATORS = bytes(

@@ -49,6 +49,7 @@ def test_broken_markup_of_the_largest_size_is_read(piece):
         ("You're welcome. Anything else?", Cue.WELCOME | Cue.ANYTHING_ELSE | Cue.QUESTION),
         ("ok👍🏽 one moment", Cue.ACKNOWLEDGEMENT | Cue.WAIT),
         ("Hi, that worked 🙏", Cue.GREETING | Cue.RESOLVED | Cue.THANKS),
+        ("thanks ❓", Cue.THANKS | Cue.QUESTION),
         ("在哪里\uff1f", Cue.QUESTION),
     ],
 )
