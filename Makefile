@@ -12,7 +12,7 @@ demo: .venv/installed-demo
 install: .venv/installed
 
 # Many tests wait on a broker, so more processes than cores finish sooner.
-JOBS ?= 4
+JOBS ?= 3
 test: lint types
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 

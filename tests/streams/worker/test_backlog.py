@@ -82,4 +82,9 @@ def test_a_worker_reads_long_topics_in_step_and_still_closes_the_one_left_open(
             read[it.origin.topic.removeprefix(settings.prefix)] += 1
         widest = max(widest, abs(read["messages"] - read["assignments"]))
     assert widest <= 10_000
-    assert any(b"dropped" in record.key() for record in topics.raw("state"))
+    # So short a backlog can end before the worker's first checkpoint, so take one after each record.
+    state, stored = PartitionState(settings, 1, {}), []
+    for record in topics.raw("journal"):
+        list(state.applying([(record.offset(), record.value())]))
+        stored += state.take_checkpoint(even_if_idle=True).changes
+    assert any(b"dropped" in key for key, _ in stored)

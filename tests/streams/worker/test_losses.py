@@ -17,6 +17,7 @@ from ebbtide.offline.files import read_log
 from ebbtide.streams.kafka.clients import reader
 from ebbtide.streams.kafka.metadata import describe_topics
 from ebbtide.streams.kafka.tail import Bookmark, Tail
+from tests.chaos.kafka import delete_group
 from tests.support import Topics, Worker, changed, fresh_settings, wait_for, write_config
 
 LONG_AGO = time.time() - 36_000
@@ -101,8 +102,7 @@ def aftermath(java_cluster, tmp_path_factory):
 
         cut.strike(pause_once_intake_has_failed)
         topics = {name: stack.enter_context(Topics(settings)) for name, settings in both.items()}
-        group = both["running"].topic("intake")
-        topics["running"].admin.delete_consumer_groups([group])[group].result()
+        delete_group(topics["running"], "intake")
         workers["running"].process.send_signal(signal.SIGCONT)
         topics["down"].send("journal", [b'{"format": 1}'] * journal_length)
         for it in topics.values():
