@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import chain, groupby, islice
 from operator import attrgetter
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from . import status, stored, tasks
 from .events import Event, ModelUpdate
 from .outputs import Emit
 from .pool import Pool
+from .scores import MAX_LISTED
 from .settings import EngineSettings
 from .state.cache import UnpackedLimit
 from .state.codec import load_conversation
@@ -68,11 +69,11 @@ class Engine:
 
     def advance(self, progress: float) -> None:
         """Every input has been read up to the time `progress`."""
-        for _ in self.advancing(progress):
+        for _ in chain(self.advancing(progress), self.sending_points()):
             pass
 
     def advancing(self, progress: float) -> Iterator[None]:
-        """`advance` in small steps: at the end of a backlog, everything falls due at once."""
+        """`advance` in small steps, but for the points that a busy pool leaves to `sending_points`."""
         self.watermark = max(self.watermark, progress - self.settings.lateness_seconds)
         names, self._woken = set(self._woken), {}
         while timer := self._due.pop_before(math.nextafter(self.watermark, math.inf)):
@@ -88,6 +89,18 @@ class Engine:
                 self._due.cancel(name)
             else:
                 self._due.set(name, pool.next_due())
+
+    @property
+    def is_gathering_points(self) -> bool:
+        """Whether `sending_points` would need fewer records if it waited."""
+        return any(pool.is_gathering_points(self.watermark) for pool in self.pools.values())
+
+    def sending_points(self) -> Iterator[None]:
+        """Send every point that is final, in small steps."""
+        for name in [name for name, it in self.pools.items() if it.unsent_points.earliest < self.watermark]:
+            for conversation in tasks.sending_points(pool := self.pool(name)):
+                self._changed.append(stored.take_conversation(pool, conversation))
+                yield
 
     def letting_go(self, read_up_to: float, now: float) -> Iterator[None]:
         """While a backlog is read, retire the conversations that were closed before `read_up_to`.
@@ -105,7 +118,11 @@ class Engine:
     def scoring(self) -> Iterator[None]:
         """`score` in small steps. Change nothing else until it has ended."""
         for _, pool in sorted(self._changed_pools.items()):
-            yield from pool.scoring()
+            for agent in pool.scoring():
+                for name, conversation in islice(agent.held.items(), MAX_LISTED):
+                    if name in pool.changed_conversations:
+                        self._changed.append(stored.take_conversation(pool, conversation))
+                yield
 
     def saving(self) -> Iterator[None]:
         """The work of `take_changes` in small steps. Score first, and change nothing between the two."""

@@ -19,10 +19,17 @@ from .monitoring.feed_guard import expected_replies
 from .outputs import Emit
 from .plain_turns import take_plain_turn
 from .settings import EngineSettings
+from .state.agent import Agent
 from .state.cache import UnpackedLimit
 from .transitions import Transitions
 
 REPORT_EVERY_SECONDS = 10.0
+MOST_PROMPT_POINTS = 10_000
+"""While more conversations than this have points to send, they wait for `Engine.sending_points`.
+
+In a burst, each conversation then gets one record for several messages, and is stored once for them.
+"""
+GATHER_POINTS_SECONDS = 4.0
 
 
 class Pool(Transitions):
@@ -81,21 +88,28 @@ class Pool(Transitions):
             self._queues_with_new_models.add(queue)
 
     def apply(self, event: Message | Assignment | Presence) -> None:
-        if (time := event.timestamp) > self.newest_event_at:
-            self.newest_event_at, self.clock_changed = time, True
         if isinstance(event, Message):
-            self.clock_changed = True
-            if self.silence.hear(time):
-                self.restart_waits_after_outage(time)
+            self.hear(event.timestamp)
             if take_plain_turn(self, event):
                 return
             self.take_message(event)
-        elif isinstance(event, Assignment):
-            self.take_assignment(event)
         else:
-            self.agents.note_presence(event)
+            if event.timestamp > self.newest_event_at:
+                self.newest_event_at, self.clock_changed = event.timestamp, True
+            if isinstance(event, Assignment):
+                self.take_assignment(event)
+            else:
+                self.agents.note_presence(event)
         if self.live:
             self.cache.trim()
+
+    def hear(self, time: float) -> None:
+        """Note that there was a message, whatever becomes of it."""
+        self.clock_changed = True
+        if time > self.newest_event_at:
+            self.newest_event_at = time
+        if self.silence.hear(time):
+            self.restart_waits_after_outage(time)
 
     def set_watermark(self, watermark: float) -> None:
         self.watermark = watermark
@@ -120,6 +134,8 @@ class Pool(Transitions):
         """
         self.set_watermark(max(watermark, self.watermark))
         self._review_queues_with_new_models()
+        if self._prompt_points_due < self.watermark:
+            yield from (None for _ in tasks.sending_points(self))
         if self._guarded:
             if not self.silence.alarm:
                 yield from self._fire_before(min(self.watermark, self.silence.newest_at))
@@ -143,11 +159,18 @@ class Pool(Transitions):
             stats, quiet_at = self.queue_stats, self._quiet_at
             due = min(
                 due,
+                self._prompt_points_due,
                 stats.with_news.earliest + REPORT_EVERY_SECONDS,
                 stats.without_news.earliest + self._forget_after,
                 quiet_at if quiet_at >= self.watermark else math.inf,
             )
         return due
+
+    def is_gathering_points(self, watermark: float) -> bool:
+        """Whether many points are final, though not for long, and more will be soon."""
+        since = self.unsent_points.earliest
+        until = min(since + GATHER_POINTS_SECONDS, self.silence.newest_at)
+        return len(self.unsent_points) > MOST_PROMPT_POINTS and since < watermark <= until
 
     @property
     def is_disused(self) -> bool:
@@ -164,12 +187,12 @@ class Pool(Transitions):
         for _ in self.scoring(listed_per_change):
             pass
 
-    def scoring(self, listed_per_change: float = math.inf) -> Iterator[None]:
+    def scoring(self, listed_per_change: float = math.inf) -> Iterator[Agent]:
         self._review_queues_with_new_models()
         for agent in self.agents.take_unscored(listed_per_change):
             self.outbox.score(agent)
             self.cache.trim()
-            yield
+            yield agent
 
     def report(self, at: float, not_since: float = math.inf) -> None:
         """Send a `fit` record for each queue that has news."""
@@ -180,6 +203,10 @@ class Pool(Transitions):
     def _quiet_at(self) -> float:
         """When the whole pool is given up. Events that were old when they came count from their arrival."""
         return max(self.newest_event_at, self.watched_since) + self._forget_after
+
+    @property
+    def _prompt_points_due(self) -> float:
+        return self.unsent_points.earliest if len(self.unsent_points) <= MOST_PROMPT_POINTS else math.inf
 
     @property
     def _tidying_due(self) -> float:

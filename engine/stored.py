@@ -19,6 +19,7 @@ from .outputs import key_bytes
 from .pool import Pool
 from .state.agent import Agent
 from .state.codec import StoredFields, dump_value, load_conversation, load_value
+from .state.conversation import Conversation
 
 Key = tuple[str | None, ...]
 Entry = tuple[bytes, bytes | None]
@@ -37,6 +38,13 @@ def conversation_key(pool: str, conversation_id: str) -> bytes:
 def entry(key: Key, content: Any) -> Entry:
     """None deletes the key."""
     return key_bytes(key), None if content is None else dump_value(content)
+
+
+def take_conversation(pool: Pool, conversation: Conversation) -> Entry:
+    """Store a changed conversation ahead of the rest, while it is still in the processor's cache."""
+    value = pool.cache.save(conversation)
+    del pool.changed_conversations[conversation.id]
+    return conversation_key(pool.name, conversation.id), value
 
 
 def take_changes(pool: Pool) -> Iterator[Entry]:

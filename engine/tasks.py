@@ -21,12 +21,8 @@ from .transitions import Transitions
 def run(pool: Transitions, conversation: Conversation, at: float, task: Task, limit: float) -> None:
     """Carry out a task that fell due at `at`. Every event before `limit` is in."""
     pool.changed_conversations[conversation.id] = None
-    if task == "points":
-        pool.send_points(conversation, conversation.transcript.count_before(limit))
-        return
     pool.agents.touch_holder(conversation)
-    if conversation.reported < conversation.transcript.count:
-        pool.send_points(conversation, conversation.transcript.count)
+    pool.send_points(conversation, conversation.transcript.count_before(limit))
     if task == "close":
         _meet_rule(pool, conversation)
     elif task == "warn":
@@ -44,14 +40,29 @@ def run(pool: Transitions, conversation: Conversation, at: float, task: Task, li
         _retire(pool, conversation, at, pool.watermark if pool.live else at)
 
 
+def sending_points(pool: Transitions) -> Iterator[Conversation]:
+    """Send the points of the messages that the watermark has passed. It pauses at each that it changes."""
+    while timer := pool.unsent_points.pop_before(pool.watermark):
+        _, conversation_id = timer
+        conversation = pool.conversations[conversation_id]
+        end = conversation.transcript.count_before(pool.watermark)
+        if is_due := conversation.reported < end and conversation.held_until < pool.watermark:
+            pool.changed_conversations[conversation_id] = None
+            pool.send_points(conversation, end)
+        pool.note_unsent_points(conversation)
+        if is_due:
+            yield conversation
+        pool.cache.trim()
+
+
 def letting_go(pool: Transitions, read_up_to: float, now: float) -> Iterator[None]:
     """Retire what was closed before a time, ahead of the watermark, so that a backlog cannot pile up."""
     while timer := pool.closed.pop_before(read_up_to):
         at, conversation_id = timer
         conversation = pool.conversations[conversation_id]
         pool.changed_conversations[conversation_id] = None
-        if conversation.reported < conversation.transcript.count:
-            pool.send_points(conversation, conversation.transcript.count)
+        pool.send_points(conversation, conversation.transcript.count)
+        pool.unsent_points.cancel(conversation_id)
         _retire(pool, conversation, at, now)
         pool.schedule.cancel(conversation)
         pool.cache.trim()
@@ -70,6 +81,9 @@ def evict(pool: Transitions) -> Iterator[Conversation]:
     while timer := pool.retired.pop_before(math.inf if len(pool.retired) > most else oldest):
         _, conversation_id = timer
         conversation = pool.conversations.pop(conversation_id)
+        if pool.unsent_points.due(conversation_id) < math.inf:
+            pool.send_points(conversation, conversation.transcript.count)
+            pool.unsent_points.cancel(conversation_id)
         pool.returns.forget(conversation)
         pool.schedule.cancel(conversation)
         pool.cache.remove(conversation)

@@ -49,7 +49,8 @@ class Transitions:
         self.makes_residuals = True
         self.watermark = -math.inf
         self.conversations: dict[str, Conversation] = {}
-        self.changed_conversations: dict[str, None] = {}
+        self.changed_conversations: dict[str, Conversation | None] = {}
+        """Those to be stored. Each change sets None, but a plain turn sets the conversation, for the next."""
         self.tally: Counter[str] = Counter() if tally is None else tally
         self.cache = ConversationCache(self.changed_conversations, limit)
         self.closed = Timers()
@@ -59,9 +60,9 @@ class Transitions:
         self.waiting = WaitingCustomers()
         self.retired = Timers()
         self.deadlines = DeadlineCache(policies, self.agents)
-        self.schedule = Schedule(
-            self.conversations, self.deadlines, self.agents, self.cache, prompt_points=live
-        )
+        self.schedule = Schedule(self.conversations, self.deadlines, self.agents, self.cache)
+        self.unsent_points = Timers()
+        """When each conversation has a point to send. In a replay, points wait for its next task."""
         self.queue_stats = QueueStatsTable(policies)
         self.returns = ReturnTracker(policies, self.queue_stats, self.changed_conversations)
         self.silence = FeedGuard()
@@ -88,6 +89,7 @@ class Transitions:
             if conversation.lifecycle.handovers:
                 conversation.lapses = lapses_of(conversation)
             self.schedule.review_soonest(conversation)
+            self.note_unsent_points(conversation)
             self._note_ending(conversation)
             yield conversation
             if conversation.retired_at is not None:
@@ -172,8 +174,8 @@ class Transitions:
             self._credit_nameless_message(conversation)
         if transcript.count >= MOST_MESSAGES:
             self.take_long_transcript(conversation)
-        self._note_change(conversation, time)
-        self.schedule.review_after_message(conversation, time)
+        self._changed_by_event(conversation, time)
+        self.note_unsent_points(conversation)
 
     def take_long_transcript(self, conversation: Conversation) -> None:
         """For after each message, once there are as many as the drift monitor reads."""
@@ -289,20 +291,25 @@ class Transitions:
         self._derive(conversation)
 
     def _changed_by_event(self, conversation: Conversation, time: float) -> None:
-        self._note_change(conversation, time)
-        self.schedule.review_soonest(conversation)
-
-    def _note_change(self, conversation: Conversation, time: float) -> None:
         if time < self.watermark:
             self.tally["late"] += 1
             conversation.held_until = self.watermark + self.settings.lateness_seconds
         self.changed_conversations[conversation.id] = None
         self.agents.touch_holder(conversation)
+        self.schedule.review_soonest(conversation)
 
     def report_queue(self, queue: str | None, at: float) -> None:
         self.outbox.fit(self.queue_stats.report(queue, at) | {"silence": self.silence.report()})
 
+    def note_unsent_points(self, conversation: Conversation) -> None:
+        if self.live and conversation.reported < conversation.transcript.count:
+            due = max(conversation.transcript.time_of(conversation.reported), conversation.held_until)
+            self.unsent_points.bring_forward(conversation.id, due)
+
     def send_points(self, conversation: Conversation, end: int) -> None:
+        """Those that are still to be sent, of the messages before index `end`."""
+        if end <= conversation.reported:
+            return
         if self.makes_residuals:
             self.outbox.points(conversation, conversation.reported, end)
         conversation.reported = end

@@ -4,14 +4,15 @@ import math
 
 from .engine import Engine
 from .events import Assignment, Message
-from .inputs.cues import CueFinder, CueWords
+from .inputs.cues import CueWords
+from .inputs.text import reducer_for
 from .settings import EngineSettings
 from .state.transcript import MAX_ROWS
 
 
 def warm_up(settings: EngineSettings) -> None:
     """Run one long conversation under the settings, and one under a model that uses K."""
-    CueFinder(CueWords()).find("trial")
+    reducer_for(CueWords()).reduce_all(["plain", "<p>markup"])
     for trial in (settings, EngineSettings()):
         engine = Engine(trial, lambda _: None, live=False)
         engine.apply(Assignment("trial", 0.0, "assigned", "agent"))

@@ -11,7 +11,7 @@ from ..state.conversation import Conversation
 from ..timers import Timers
 from .deadline_cache import DeadlineCache
 
-Task = Literal["points", "deliver", "remind", "warn", "close", "expire", "retire"]
+Task = Literal["deliver", "remind", "warn", "close", "expire", "retire"]
 
 
 class Schedule:
@@ -27,10 +27,7 @@ class Schedule:
         deadlines: DeadlineCache,
         agents: AgentRegistry,
         cache: ConversationCache,
-        prompt_points: bool,
     ) -> None:
-        """Without `prompt_points`, a message's point is no task, and waits for the conversation's next."""
-        self._prompt_points = prompt_points
         self._conversations = conversations
         self._deadlines = deadlines
         self._agents = agents
@@ -50,23 +47,18 @@ class Schedule:
 
     def review_soonest(self, conversation: Conversation) -> None:
         """Look at it when something can first fall due, without solving for its deadline now."""
-        if conversation.retired_at is None or self._owes_points(conversation):
+        if conversation.retired_at is None:
             self._timers.bring_forward(conversation.id, self._soonest(conversation))
 
-    def review_after_message(self, conversation: Conversation, time: float, continues: bool = False) -> None:
-        """Nothing new falls due before the message's own point, so solving for the deadline can wait.
+    def review_after_turn(self, conversation: Conversation, silence_seconds: float) -> None:
+        """For a message that continues a wait which ran undisturbed from the message before.
 
-        A message `continues` a wait that ran undisturbed from the message before. It can only delay the ζ
-        rule or a timeout then, so the timer that is set will do.
+        It can only delay the ζ rule or a timeout, so the timer that is set will do.
         """
-        if not self._prompt_points:
-            policies = self._deadlines.policies
-            policy = policies.of(conversation.queue)
-            if continues and not policies.hours and policy.is_only_delayed:
-                time += policy.idle_limit_seconds
-            else:
-                time = self._soonest(conversation)
-        self._timers.bring_forward(conversation.id, time)
+        policies = self._deadlines.policies
+        policy = policies.of(conversation.queue)
+        if policies.hours or not policy.is_only_delayed or silence_seconds >= policy.idle_limit_seconds:
+            self.review_soonest(conversation)
 
     def cancel(self, conversation: Conversation) -> None:
         self._timers.cancel(conversation.id)
@@ -81,7 +73,11 @@ class Schedule:
                 if at <= due and conversation.held_until <= due:
                     yield conversation, at, task
                     at, task = self._next_task(conversation)
-            self._timers.bring_forward(name, at if at > conversation.held_until else conversation.held_until)
+            # An answer shortens the limit on a conversation's silence, and sets no timer.
+            limit_seconds = self._deadlines.policies.of(conversation.queue).idle_limit_seconds
+            if due < (shortest_expiry := conversation.transcript.last_at + limit_seconds) < at < math.inf:
+                at = shortest_expiry
+            self._timers.bring_forward(name, max(at, conversation.held_until))
             self._cache.trim()
 
     def _review_relieved(self) -> None:
@@ -95,20 +91,13 @@ class Schedule:
         """A cheap lower bound on the time of its next task."""
         if conversation.lifecycle.phase != "open" or conversation.signal:
             return -math.inf
-        if self._prompt_points and self._owes_points(conversation):
-            return -math.inf
         policy = self._deadlines.policies.of(conversation.queue)
         if not conversation.transcript.count:
             return conversation.active_at + policy.idle_limit_seconds
         return -math.inf if policy.rule.reply_within_seconds else policy.soonest(conversation.transcript)
 
-    def _owes_points(self, conversation: Conversation) -> bool:
-        return self._prompt_points and conversation.reported < conversation.transcript.count
-
     def _next_task(self, conversation: Conversation) -> tuple[float, Task]:
         transcript, phase = conversation.transcript, conversation.lifecycle.phase
-        if self._owes_points(conversation):
-            return transcript.time_of(conversation.reported), "points"
         if phase == "closed" or phase == "expired":
             return (
                 conversation.lifecycle.changed_at if conversation.retired_at is None else math.inf

@@ -39,7 +39,7 @@ _LINK = re.compile(r"(?:https?://|\bwww\.)\S+")
 _QUESTION_MARKS = re.compile("[?❓❔¿؟\u037e՞፧]")
 _SENTENCE_START = "^"
 _SENTENCE_ENDS = ".!?;:,\n"
-_ASCII_SEPARATORS = bytes(
+ASCII_SEPARATORS = bytes(
     byte if byte > 127 or chr(byte).isalnum() else ord("." if chr(byte) in _SENTENCE_ENDS else " ")
     for byte in range(256)
 )
@@ -120,7 +120,7 @@ class CueFinder:
         self._lists = lists
 
     @cached_property
-    def _trie(self) -> Ints:
+    def trie(self) -> Ints:
         """Made for the first text, since it loads compiled code."""
         cues = ((Cue[name.upper()].value, phrases) for name, phrases in self._lists)
         return trie_of([(_as_in_a_line(phrase), cue) for cue, phrases in cues for phrase in phrases])
@@ -133,16 +133,16 @@ class CueFinder:
             text, links = _LINK.subn(lambda link: " ? " if link[0].endswith("?") else " ", text)
             cues = _LINK_BIT if links else 0
         if "?" in text or (not text.isascii() and _QUESTION_MARKS.search(text)):
-            cues |= _QUESTION_BIT
-        return cues | bits_in(b". " + _spaced(text) + b" ", self._trie)
+            cues |= QUESTION_BIT
+        return cues | bits_in(b". " + _spaced(text) + b" ", self.trie, text.isascii())
 
 
-_LINK_BIT, _QUESTION_BIT = Cue.LINK.value, Cue.QUESTION.value  # arithmetic on flags is slow
+_LINK_BIT, QUESTION_BIT = Cue.LINK.value, Cue.QUESTION.value  # arithmetic on flags is slow
 
 
 def _as_in_a_line(phrase: str) -> bytes:
     words = b" ".join(_spaced(_folded(phrase)).strip(b" .").split())
-    if _UNSPACED.search(phrase):
+    if _UNSPACED.search(words.decode()):
         return words
     return (b". %b " if phrase.startswith(_SENTENCE_START) else b" %b ") % words
 
@@ -155,7 +155,7 @@ def _spaced(text: str) -> bytes:
     """Words and symbols with spaces between, apostrophes dropped, and a lone full stop after each clause."""
     if not text.isascii():
         text = _NOT_ASCII.sub(lambda character: _spaced_character(character[0]), text)
-    return text.encode().translate(_ASCII_SEPARATORS, b"'").replace(b".", b" . ")
+    return text.encode().translate(ASCII_SEPARATORS, b"'").replace(b".", b" . ")
 
 
 @lru_cache(maxsize=8192)

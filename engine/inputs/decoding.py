@@ -1,10 +1,10 @@
 """From a record's bytes to events, or to the reason why not. Message text ends here."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Annotated, Any, NamedTuple, Self
 
 import msgspec
+from msgspec.structs import astuple
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ...models.errors import EbbtideError, explain
@@ -14,6 +14,7 @@ from ..events import (
     DEFAULT_POOL,
     Action,
     Assignment,
+    Columns,
     Event,
     Kind,
     Message,
@@ -27,7 +28,7 @@ from .cues import Cue, CueWords
 from .mapping import Source, folded
 from .parsing import MAX_RECORD_BYTES, parse_record
 from .text import TextReducer, reducer_for
-from .times import iso, parse_time
+from .times import iso, parse_time, parse_times
 from .unpacking import Found, Refused, Unpacker
 
 MAX_ID_CHARACTERS = 256
@@ -36,6 +37,7 @@ MAX_WORDS = 1_000_000
 MAX_CUES = sum(Cue)
 MAX_CAPACITY = 1_000_000
 _CAUSES_SHOWN = 3
+_ENGLISH = CueWords()
 
 
 def _identifier(value: object) -> str:
@@ -128,6 +130,27 @@ def _message(valid: _MessageRecord | _PlainMessage, timestamp: float, reducer: T
     return tuple.__new__(Message, fields)  # a third of the cost of the named tuple's own constructor
 
 
+def _message_columns(plains: list[_PlainMessage], reducer: TextReducer) -> Columns:
+    """What `_message` gives for each."""
+    given = dict(zip(_PlainMessage.__struct_fields__, zip(*map(astuple, plains), strict=True), strict=True))
+    words, cues = reducer.reduce_all(given["text"])
+    derived = {
+        "timestamp": parse_times(given["timestamp"]),
+        "words": _or_else(given["words"], words),
+        "pool": _or_else(given["pool"], [DEFAULT_POOL] * len(plains)),
+        "cues": _or_else(given["cues"], cues),
+    }
+    if given["answers"].count(None) < len(plains):
+        derived["answers"] = [it.answers if it.sender == "bot" else None for it in plains]
+    return [derived.get(name) or given[name] for name in Message._fields]
+
+
+def _or_else(stated: Sequence[Any], others: Sequence[Any]) -> Sequence[Any]:
+    if stated.count(None) == len(stated):
+        return others
+    return [other if it is None else it for it, other in zip(stated, others, strict=True)]
+
+
 class _AssignmentRecord(_Record):
     conversation_id: Id
     timestamp: Time
@@ -204,7 +227,7 @@ _RECORDS: dict[Kind, type[_MessageRecord | _AssignmentRecord | _PresenceRecord |
 
 def validate(kind: Kind, record: dict[str, Any], reducer: TextReducer | None = None) -> Event:
     """The event in a record that uses our field names. Causes never quote a value: it may be text."""
-    reducer = reducer or _english_reducer()
+    reducer = reducer or reducer_for(_ENGLISH)
     if kind == "messages":
         try:
             plain = msgspec.convert(record, _PlainMessage)
@@ -220,11 +243,6 @@ def validate(kind: Kind, record: dict[str, Any], reducer: TextReducer | None = N
     if isinstance(valid, _MessageRecord):
         return _message(valid, valid.timestamp, reducer)
     return valid.event()
-
-
-@cache
-def _english_reducer() -> TextReducer:
-    return reducer_for(CueWords())
 
 
 def _mended(record: dict[str, Any]) -> dict[str, Any] | None:
@@ -278,21 +296,21 @@ class Decoder:
     def __init__(self, sources: Sequence[Source], cues: CueWords | None = None) -> None:
         self.unpacker = Unpacker(sources)
         self.runs_programs = self.unpacker.runs_programs
-        self._reducer = reducer_for(cues or CueWords())
+        self._reducer = reducer_for(cues or _ENGLISH)
         self._reads_plain_messages = list(sources) in (
             [Source(kind="messages", topic=source.topic)] for source in sources
         )
 
-    def plain_message(self, raw: bytes, latest: float) -> Message | None:
-        """A short cut for a message in our own fields and no others. None leaves the record to `decode`."""
-        if not self._reads_plain_messages or len(raw) > MAX_RECORD_BYTES:
-            return None
+    def plain_messages(self, raws: Sequence[Any], latest: float) -> Columns | None:
+        """A short cut, if all are messages in our own fields and no others. None leaves them to `decode`."""
         try:
-            plain = _parse_plain_message(raw)
-            timestamp = parse_time(plain.timestamp)
-            return _message(plain, timestamp, self._reducer) if timestamp <= latest else None
+            if not self._reads_plain_messages or max(map(len, raws)) > MAX_RECORD_BYTES:
+                return None
+            columns = _message_columns(list(map(_parse_plain_message, raws)), self._reducer)
         except Exception:  # whatever the cause, `decode` gives it
             return None
+        _, times, *_ = columns
+        return columns if max(times) <= latest else None
 
     def decode(self, raw: bytes, latest: float) -> Decoded:
         try:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...models.jit import Ints, kernel
 
 _EDGE, _BITS = range(2)
 _FREE = -1
-_SPACE = ord(" ")
+_SPACE, _STOP = b" ."
 
 
 def trie_of(phrases: Sequence[tuple[bytes, int]]) -> Ints:
@@ -38,10 +39,15 @@ def _row_of(trie: Ints, edge: int) -> int:
 
 
 @kernel
-def bits_in(line: bytes, trie: Ints) -> int:
-    """The bits of every phrase that occurs in `line`, where a run of spaces counts as one."""
+def bits_in(line: bytes | NDArray[np.uint8], trie: Ints, whole_words: bool) -> int:
+    """The bits of every phrase that occurs in `line`, where a run of spaces counts as one.
+
+    With `whole_words`, only the phrases that begin with a space or a full stop are looked for.
+    """
     bits = 0
     for start in range(len(line)):
+        if whole_words and line[start] > _STOP:
+            continue
         node = len(trie)
         for place in range(start, len(line)):
             if line[place] == _SPACE and place and line[place - 1] == _SPACE:

@@ -2,9 +2,13 @@
 
 import html
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from .cues import Cue, CueFinder, CueWords
+from .plain_texts import NOT_PLAIN, words_and_cues
 
 _INLINE = "a|abbr|b|big|cite|code|del|em|font|i|ins|kbd|mark|s|small|span|strike|strong|sub|sup|tt|u|wbr"
 _BLOCK = "blockquote|body|center|dd|div|dl|dt|figure|h[1-6]|html|li|ol|p|pre|section|table|td|th|tr|ul|video"
@@ -24,7 +28,7 @@ _WEB_LINK = re.compile(r"""href=["']?http""", re.I)
 
 class TextReducer:
     def __init__(self, words: CueWords) -> None:
-        self._find_cues = CueFinder(words).find
+        self._cues = CueFinder(words)
 
     def reduce(self, text: str) -> tuple[int, int]:
         """The number of words that a reader sees, and the bits of `Cue`."""
@@ -34,7 +38,17 @@ class TextReducer:
             text = _unescaped(_without_tags(text))
         elif "&" in text:
             text = _unescaped(text)
-        return _count_words(text), cues | self._find_cues(text)
+        return _count_words(text), cues | self._cues.find(text)
+
+    def reduce_all(self, texts: Sequence[str | None]) -> tuple[list[int | None], list[int | None]]:
+        """`reduce` for each, but quicker: the words, and the cues. Where there is no text, both are None."""
+        if texts.count(None) == len(texts):
+            return [None] * len(texts), [None] * len(texts)
+        reduced = words_and_cues(texts, self._cues.trie)
+        words, cues = reduced.tolist()
+        for index in np.flatnonzero(reduced[0] == NOT_PLAIN).tolist():
+            words[index], cues[index] = (None, None) if (text := texts[index]) is None else self.reduce(text)
+        return words, cues
 
 
 @lru_cache(maxsize=8)

@@ -1,8 +1,11 @@
 """Parses and formats timestamps."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone
 from functools import lru_cache
+
+import numpy as np
 
 from .dates import RESPELLINGS, WRITTEN_TIME, possible_dates, zone_and_year
 
@@ -16,18 +19,21 @@ COMPACT = (1.97e13, 2.1e13)
 
 _EXPECTED = "must be ISO 8601, a date in no doubt of its order, or an epoch number"
 _LONGEST_TEXT = 100
+_EXACT = (1e7, 9e9)
+"""Between these seconds, floats count microseconds exactly, and more quickly than `round(value, 6)`."""
 _WRITTEN_TIME = re.compile(WRITTEN_TIME, re.ASCII)
 _SECONDS, _MILLIS = [f"{it:02}." for it in range(60)], [f"{it:03}" for it in range(1000)]
 
 
 def parse_time(value: object) -> float:
     """Epoch seconds, to the microsecond. A time with no offset is UTC."""
-    if type(value) is float and 1e7 <= value < LATEST - 1:
-        whole = int(value)  # at this size the product below is exact, and quicker than `round(value, 6)`
-        return (whole * 1_000_000 + round((value - whole) * 1e6)) / 1_000_000
+    if type(value) is float and _EXACT[0] <= value < _EXACT[1]:
+        fraction = value % 1.0
+        return ((value - fraction) * 1e6 + round(fraction * 1e6)) / 1e6
     try:
         if isinstance(value, str):
-            value = float(value) if value.replace(".", "", 1).isdigit() else _of_text(value)
+            is_number = value[4:5] != "-" and value.replace(".", "", 1).isdigit()
+            value = float(value) if is_number else _of_text(value)
         if isinstance(value, datetime):
             seconds = (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
         elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e30:
@@ -39,6 +45,16 @@ def parse_time(value: object) -> float:
     if not 0 <= seconds < LATEST:
         raise ValueError(f"{_EXPECTED}, between the years 1970 and 5000")
     return seconds
+
+
+def parse_times(values: Sequence[object]) -> list[float]:
+    """`parse_time` for each, but quicker for epoch seconds."""
+    if set(map(type, values)) == {float}:
+        fractions, wholes = np.modf(np.array(values))
+        if wholes.min() >= _EXACT[0] and wholes.max() < _EXACT[1]:
+            times: list[float] = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
+            return times
+    return list(map(parse_time, values))
 
 
 def _of_number(number: float) -> float:

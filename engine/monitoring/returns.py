@@ -17,7 +17,9 @@ _KEPT_PER_CUSTOMER = 8
 
 
 class ReturnTracker:
-    def __init__(self, policies: RuleSelector, stats: QueueStatsTable, changed: dict[str, None]) -> None:
+    def __init__(
+        self, policies: RuleSelector, stats: QueueStatsTable, changed: dict[str, Conversation | None]
+    ) -> None:
         """The id of each conversation that this alters goes into `changed`."""
         self.policies = policies
         self._stats = stats

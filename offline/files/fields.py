@@ -127,8 +127,8 @@ def _texts(values: pa.Array) -> Read:
 
 def words_and_cues(texts: pa.Array, reducer: TextReducer) -> tuple[pa.Array, pa.Array]:
     coded = texts.dictionary_encode()
-    reduced = np.array(list(map(reducer.reduce, coded.dictionary.to_pylist())), dtype=np.int64)
-    words, cues = (pa.array(column).take(coded.indices) for column in reduced.reshape(-1, 2).T)
+    reduced = np.array(reducer.reduce_all(coded.dictionary.to_pylist()), dtype=np.int64)
+    words, cues = (pa.array(column).take(coded.indices) for column in reduced)
     return words.cast(pa.float64()), cues
 
 

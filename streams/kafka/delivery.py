@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
+from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from ...models.errors import EbbtideError
@@ -13,7 +14,12 @@ from ..settings import Settings
 from .clients import producer
 
 CONFIRM_SECONDS = 30.0
+BATCH_BYTES = 256 * 1024
 _WINDOW = 5000
+
+Record = tuple[bytes | None, bytes | None]
+Records = dict[tuple[str, int], list[Record]]
+"""Keys and values, by topic and partition."""
 
 
 class Delivery:
@@ -58,3 +64,25 @@ async def delivering(settings: Settings) -> AsyncIterator[Delivery]:
             ) from None
         finally:
             delivery.abandon()
+
+
+async def send(producer: AIOKafkaProducer, records: Records) -> None:
+    """Returns once the broker has confirmed them all. No batch is sent before the one ahead of it is in."""
+    await asyncio.gather(
+        *(_send_in_order(producer, *place, batch) for place, batch in records.items() if batch)
+    )
+
+
+async def _send_in_order(
+    producer: AIOKafkaProducer, topic: str, partition: int, records: list[Record]
+) -> None:
+    """Whole batches cost a fraction of what a `send` for each record does. The list is emptied on the way."""
+    batch = producer.create_batch()
+    records.reverse()
+    while records:
+        key, value = records.pop()
+        if batch.append(key=key, value=value, timestamp=None) is None:
+            await (await producer.send_batch(batch, topic, partition=partition))
+            batch = producer.create_batch()
+            batch.append(key=key, value=value, timestamp=None)
+    await (await producer.send_batch(batch, topic, partition=partition))

@@ -158,10 +158,7 @@ class _FetchedBatches:
 
     def fetched_record(self, place: TopicPartition, it: Any) -> FetchedRecord:
         """For a record of the latest batch."""
-        topic, partition = place
-        return FetchedRecord(
-            topic, partition, it.offset, it.timestamp, it.key, it.value, it.headers, self._epoch
-        )
+        return FetchedRecord(place[0], place[1], it.offset, it.timestamp, it.key, it.value, self._epoch)
 
     def parse_leniently_from(self, offset: int) -> None:
         batches = ((header, _LenientBatch(self._content[span])) for header, span in self._batches())

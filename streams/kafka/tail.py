@@ -151,7 +151,8 @@ class Tail:
             if await self._follows_on(partition, records[0]):
                 fetched[partition], self.bookmarks[partition] = records, Bookmark.after(records[-1])
         for partition, bookmark in self.bookmarks.items():
-            self.bookmarks[partition] = bookmark._replace(offset=await self._consumer.position(partition))
+            if (offset := await self._consumer.position(partition)) != bookmark.offset:
+                self.bookmarks[partition] = bookmark._replace(offset=offset)
         return fetched
 
     async def check_topics(self) -> bool:

@@ -5,20 +5,15 @@
 then recovers the previous checkpoint and makes the same outputs again. After 4 it recovers this one.
 """
 
-import asyncio
 import zlib
 from collections import defaultdict
 from functools import cache
 
 from aiokafka import AIOKafkaProducer
 
+from ..kafka.delivery import Records, send
 from .partition_state import Checkpoint
 from .supervisor import RestartNeeded, Supervisor
-
-BATCH_BYTES = 256 * 1024
-
-Record = tuple[bytes, bytes | None]
-Records = dict[tuple[str, int], list[Record]]
 
 
 def records_of(
@@ -40,34 +35,14 @@ def records_of(
     if status:
         add("status", b"%d" % partition, status)
     if checkpoint.changes:
-        records[topic("state"), partition] = checkpoint.changes.copy()
+        records[topic("state"), partition] = [*checkpoint.changes]
     return records
 
 
 async def commit(producer: AIOKafkaProducer, records: Records) -> None:
     try:
         await producer.begin_transaction()
-        await send(producer, records)
+        await send(producer, records)  # aiokafka would commit around a failed batch
         await producer.commit_transaction()
     except AssertionError:  # how aiokafka refuses a producer that has been fenced
         raise RestartNeeded("the transaction was refused") from None
-
-
-async def send(producer: AIOKafkaProducer, records: Records) -> None:
-    """Returns once the broker has confirmed them all: aiokafka would commit around a failed batch."""
-    await asyncio.gather(*(_send_in_order(producer, *place, batch) for place, batch in records.items()))
-
-
-async def _send_in_order(
-    producer: AIOKafkaProducer, topic: str, partition: int, records: list[Record]
-) -> None:
-    """Whole batches cost a fraction of what a `send` for each record does. The list is emptied on the way."""
-    batch = producer.create_batch()
-    records.reverse()
-    while records:
-        key, value = records.pop()
-        if batch.append(key=key, value=value, timestamp=None) is None:
-            await (await producer.send_batch(batch, topic, partition=partition))
-            batch = producer.create_batch()
-            batch.append(key=key, value=value, timestamp=None)
-    await (await producer.send_batch(batch, topic, partition=partition))

@@ -13,25 +13,29 @@ import logging
 import math
 import time
 from contextlib import AsyncExitStack, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from ..kafka.clients import producer, reader
+from ..kafka.delivery import BATCH_BYTES, Records, send
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics
 from ..kafka.tail import Bookmark, Loss, Tail
 from .backlog import Backlog
 from .intake_batch import Fetched, IntakeBatch, dead_letter
-from .journal import BacklogMark, Entry, Origin, Progress, Truncation, split_entry
+from .journal import BacklogMark, Entry, Origin, Progress, Truncation
+from .journal_batch import JournalBatch
 from .supervisor import STEP_SECONDS, RestartNeeded, Supervisor
 
 _MARK_SECONDS = 0.25
 _CYCLE_SECONDS = 0.025
 """The shortest cycle. Each costs a few requests, so it pays to let records gather."""
 _COMMIT_SECONDS = 1.0
-_BATCH_RECORDS = 5000
+_PIECE_RECORDS = 1024
+"""Fetched and decoded together. Many more would not fit in the processor's cache."""
+_BATCH_RECORDS = 5 * _PIECE_RECORDS
 
 _log = logging.getLogger(__name__)
 
@@ -71,10 +75,13 @@ class Intake:
                 self._uncommitted = await stack.enter_async_context(
                     reader(settings, isolation_level="read_uncommitted")
                 )
-                self._producer = await stack.enter_async_context(producer(settings))
+                self._producer = await stack.enter_async_context(
+                    producer(settings, max_batch_size=BATCH_BYTES)
+                )
                 await self._find_partitions()
                 await self._seek(group)
-                await self._write(IntakeBatch(), self._tail.take_losses(), settings=settings.engine_fields())
+                opening = Entry(settings.engine_fields(), [], None)
+                await self._write(JournalBatch(), self._tail.take_losses(), opening)
             stack.callback(self._supervisor.metrics.input_lag.clear)
             stack.callback(asyncio.create_task(self._keep_committing()).cancel)
             while not stop.is_set():
@@ -103,19 +110,21 @@ class Intake:
         self._tail.go_back(committed)  # the same outage may have cut the journal
 
     async def _step(self) -> None:
+        batch, count, started = JournalBatch(), 0, time.monotonic()
+        fetched = await self._fetch(self._seconds_to_wait())
+        waited = time.monotonic() - started
+        while fetched:
+            await self._decode(fetched, batch)
+            count += (size := sum(map(len, fetched.values())))
+            fetched = await self._fetch(0) if size == _PIECE_RECORDS and count < _BATCH_RECORDS else {}
+        idle_seconds = 0.0 if count >= _BATCH_RECORDS else max(waited, _CYCLE_SECONDS)
         async with asyncio.timeout(STEP_SECONDS):
-            started = time.monotonic()
-            fetched = await self._fetch()
-            is_full = sum(map(len, fetched.values())) == _BATCH_RECORDS
-            idle_seconds = 0.0 if is_full else max(time.monotonic() - started, _CYCLE_SECONDS)
             losses = await self._check_inputs()
-            await self._supervisor.decoder.fetch_schemas(fetched)
-        batch = await self._decode(fetched)
         positions = {partition: it.offset for partition, it in self._tail.bookmarks.items()}
         progress = self._progress(positions)
         backlog = self._follow_backlog(positions, batch, idle_seconds)
         async with asyncio.timeout(STEP_SECONDS):
-            await self._write(batch, losses, progress=progress, backlog=backlog)
+            await self._write(batch, losses, Entry(None, [], progress, backlog=backlog))
 
     async def _check_inputs(self) -> list[Loss]:
         """Look for changed topics and lost records, and begin the next progress mark if it is due."""
@@ -130,23 +139,28 @@ class Intake:
             self._pending_mark, self._marked_at = _PendingMark(now, ends), now
         return losses
 
-    async def _fetch(self) -> Fetched:
+    def _seconds_to_wait(self) -> float:
+        due_in = 0.05 if self._pending_mark else self._marked_at + _MARK_SECONDS - time.time()
+        return min(max(due_in, 0), _MARK_SECONDS) + 0.001
+
+    async def _fetch(self, wait_seconds: float) -> Fetched:
         if not self._origins:
             await asyncio.sleep(_MARK_SECONDS)
             return {}
-        due_in = 0.05 if self._pending_mark else self._marked_at + _MARK_SECONDS - time.time()
-        wait_ms = int(1000 * min(max(due_in, 0), _MARK_SECONDS)) + 1
-        batches = await self._tail.fetch(wait_ms, _BATCH_RECORDS, leaving=self._backlog.waiting())
-        return {self._origins[partition]: records for partition, records in batches.items()}
+        async with asyncio.timeout(STEP_SECONDS):
+            batches = await self._tail.fetch(
+                int(1000 * wait_seconds), _PIECE_RECORDS, self._backlog.waiting()
+            )
+            fetched = {self._origins[partition]: records for partition, records in batches.items()}
+            await self._supervisor.decoder.fetch_schemas(fetched)
+        return fetched
 
-    async def _decode(self, fetched: Fetched) -> IntakeBatch:
-        supervisor, batch = self._supervisor, IntakeBatch()
-        if fetched:
-            steps = supervisor.decoder.decoding(fetched, batch, time.time(), supervisor.layout.partitions)
-            # A jq program may take seconds over one record, and must not hold up the event loop.
-            run = asyncio.to_thread if supervisor.decoder.runs_programs else supervisor.intake_agent.run
-            await supervisor.in_turns("intake", steps, run)
-        return batch
+    async def _decode(self, fetched: Fetched, batch: JournalBatch) -> None:
+        supervisor = self._supervisor
+        steps = supervisor.decoder.decoding(fetched, batch, time.time(), supervisor.layout.partitions)
+        # A jq program may take seconds over one record, and must not hold up the event loop.
+        run = asyncio.to_thread if supervisor.decoder.runs_programs else supervisor.intake_agent.run
+        await supervisor.in_turns("intake", steps, run)
 
     def _progress(self, positions: dict[TopicPartition, int]) -> Progress | None:
         mark = self._pending_mark
@@ -156,50 +170,33 @@ class Intake:
         return Progress(self._owned, mark.at)
 
     def _follow_backlog(
-        self, positions: dict[TopicPartition, int], batch: IntakeBatch, idle_seconds: float
+        self, positions: dict[TopicPartition, int], batch: JournalBatch, idle_seconds: float
     ) -> BacklogMark | None:
         mark, before = self._pending_mark, self._backlog.read_up_to
         unread = (
             {partition: end - positions[partition] for partition, end in mark.ends.items()} if mark else {}
         )
-        self._backlog.note_fetch(unread, batch.events.values(), idle_seconds)
+        self._backlog.note_fetch(unread, batch.sample_times, idle_seconds)
         if mark is None or (read_up_to := self._backlog.read_up_to) in (before, -math.inf):
             return None
         return BacklogMark(self._owned, read_up_to, mark.at)
 
-    async def _write(
-        self,
-        batch: IntakeBatch,
-        losses: list[Loss],
-        settings: dict[str, Any] | None = None,
-        progress: Progress | None = None,
-        backlog: BacklogMark | None = None,
-    ) -> None:
-        """Events go to their pools' partitions of the journal, and the rest to every partition."""
+    async def _write(self, batch: JournalBatch, losses: list[Loss], ending: Entry) -> None:
+        """Events go to their pools' partitions of the journal, and what `ending` holds to every partition."""
         self._supervisor.report_losses(losses)
         cuts = [Truncation.of(self._origins[it.partition], it) for it in losses if it.cause == "truncation"]
-        everywhere = range(self._supervisor.layout.partitions)
-        await asyncio.gather(
-            self._write_dead_letters(batch),
-            *(
-                self._write_journal(
-                    number, Entry(settings, batch.events.get(number, []), progress, cuts, backlog)
-                )
-                for number in (everywhere if settings or progress or cuts or backlog else batch.events)
-            ),
-        )
+        ending, topic = ending._replace(truncations=cuts), self._settings.topic("journal")
+        for number in range(self._supervisor.layout.partitions) if any(ending) else list(batch.events):
+            batch.write(number, ending)
+        records: Records = {
+            (topic, number): [(None, value) for value in values] for number, values in batch.records.items()
+        }
+        await asyncio.gather(self._write_dead_letters(batch), send(self._producer, records))
         self._confirmed = self._tail.bookmarks.copy()
         self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())
         self._supervisor.metrics.count_intake(batch)
         if losses:
             await self._commit()  # so that a restart does not find them again
-
-    async def _write_journal(self, partition: int, entry: Entry) -> None:
-        topic = self._settings.topic("journal")
-        for value, part in split_entry(entry):
-            written = await self._producer.send_and_wait(topic, value, partition=partition)
-            if state := self._supervisor.states.get(partition):
-                state.own_writes.add(written.offset, value, part)
 
     async def _write_dead_letters(self, batch: IntakeBatch) -> None:
         topic, limit = self._settings.topic("dead-letters"), self._supervisor.layout.dead_letter_bytes

@@ -17,10 +17,10 @@ from ...models.errors import EbbtideError
 from ..kafka.fetched import FetchedRecord
 from ..registry import Registry
 from ..settings import Settings
-from .journal import Journalled, Origin, partition_of
+from .journal import Journalled, Origin, Run, partition_of
 
 DEAD_LETTER_FORMAT = 1
-_STEP_RECORDS = 16
+_STEP_RECORDS = 256
 _MAX_READABLE_BYTES = 16 * 1024
 _MAX_KEY_BYTES = 16 * 1024
 _ENVELOPE_BYTES = 160 * 1024
@@ -37,6 +37,13 @@ class IntakeBatch:
     """By journal partition."""
     dead_letters: list[tuple[FetchedRecord, str]] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
+
+    def add(self, event: Journalled, partitions: int) -> None:
+        self.events[partition_of(event.event.pool, partitions)].append(event)
+
+    def add_messages(self, run: Run, partitions: int) -> None:
+        for event in run.journalled():
+            self.add(event, partitions)
 
 
 class InputDecoder:
@@ -58,22 +65,26 @@ class InputDecoder:
         self, fetched: Fetched, batch: IntakeBatch, now: float, partitions: int = 1
     ) -> Iterator[None]:
         """Fill `batch`, a few records at each step."""
-        latest, step = now + self._max_skew_seconds, 1 if self.runs_programs else _STEP_RECORDS
+        latest = now + self._max_skew_seconds
         for origin, records in fetched.items():
-            plain_message, pool = self._decoders[origin.topic].plain_message, None
-            events: list[Journalled] = []
-            for first in range(0, len(records), step):
-                for record in records[first : first + step]:
+            for first in range(0, len(records), _STEP_RECORDS):
+                some = records[first : first + _STEP_RECORDS]
+                if run := self._plain_run(origin, some, latest):
+                    batch.add_messages(run, partitions)
+                    yield
+                    continue
+                for record in some:
                     if record.value is None:
                         batch.skipped["tombstone"] += 1
-                    elif event := plain_message(record.value, latest):
-                        if event.pool != pool:
-                            pool, events = event.pool, batch.events[partition_of(event.pool, partitions)]
-                        fields = origin, record.offset, event, 0, record.leader_epoch
-                        events.append(tuple.__new__(Journalled, fields))
                     else:
                         _add_decoded(batch, origin, record, self._decode(record, latest), partitions)
-                yield
+                    yield
+
+    def _plain_run(self, origin: Origin, records: Sequence[FetchedRecord], latest: float) -> Run | None:
+        if (epoch := records[0].leader_epoch) != records[-1].leader_epoch:
+            return None
+        columns = self._decoders[origin.topic].plain_messages([it.value for it in records], latest)
+        return Run(origin, epoch, [it.offset for it in records], "messages", columns) if columns else None
 
     def _decode(self, record: FetchedRecord, latest: float) -> Decoded:
         try:
@@ -89,8 +100,7 @@ def _add_decoded(
     batch: IntakeBatch, origin: Origin, record: FetchedRecord, decoded: Decoded, partitions: int
 ) -> None:
     for part, event in enumerate(decoded.events):
-        journalled = Journalled(origin, record.offset, event, part, record.leader_epoch)
-        batch.events[partition_of(event.pool, partitions)].append(journalled)
+        batch.add(Journalled(origin, record.offset, event, part, record.leader_epoch), partitions)
     if decoded.causes:
         batch.dead_letters.append((record, decoded.cause or ""))
     if decoded.passed_over:

@@ -6,14 +6,15 @@ only for events that share an offset, all but the first of which that release wo
 """
 
 import zlib
-from collections.abc import Iterator, Sequence
-from itertools import repeat
-from operator import attrgetter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, repeat, zip_longest
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
+import msgspec
 import orjson
 
-from ...engine.events import EVENT_TYPES, KIND_OF, Event, Kind, Message
+from ...engine.events import EVENT_TYPES, KIND_OF, Columns, Event, Kind, Message, events_of
 from ...engine.outputs import to_json
 from ...models.errors import EbbtideError
 from ..kafka.metadata import NO_EPOCH
@@ -24,19 +25,9 @@ _ROW_LENGTHS: dict[Kind, int] = {"messages": 10, "assignments": 7, "presence": 6
 """How many of an event's fields a row of format 1 holds."""
 _ADDED_FIELDS = Message._fields[_ROW_LENGTHS["messages"] :]
 """Each is a column beside the rows. Other events have the first few of them, or none."""
-_LAYOUT_OF_TYPE = {
-    event_type: (kind, length, (None,) * (length + len(_ADDED_FIELDS) - len(event_type._fields)))
-    for kind, event_type in EVENT_TYPES.items()
-    for length in [_ROW_LENGTHS[kind]]
-}
-_LAYOUT_OF_KIND = {
-    kind: (event_type, 3 + len(event_type._fields)) for kind, event_type in EVENT_TYPES.items()
-}
 _PART = attrgetter("part")
-_new_tuple: Any = tuple.__new__  # a third of the cost of a named tuple's own constructor
+_ORIGIN_AND_KIND = itemgetter(0, 2)
 _CHUNK_BYTES = 400_000
-_CHUNK_EVENTS = 2500
-"""About as many as fit, so that a record is seldom made only to be split."""
 
 
 class Origin(NamedTuple):
@@ -47,7 +38,7 @@ class Origin(NamedTuple):
     partition: int
 
 
-class Journalled(NamedTuple):
+class Journalled(msgspec.Struct, frozen=True, gc=False):
     origin: Origin
     offset: int
     event: Event
@@ -55,6 +46,20 @@ class Journalled(NamedTuple):
     """Its place among the events that one input record gave."""
     epoch: int = NO_EPOCH
     """The input record's leader epoch."""
+
+
+class Run(NamedTuple):
+    """Events of one kind that followed one another in an input partition, each from a record of its own."""
+
+    origin: Origin
+    epoch: int
+    offsets: Sequence[int]
+    kind: Kind
+    columns: Columns
+
+    def journalled(self) -> list[Journalled]:
+        events = events_of(EVENT_TYPES[self.kind], self.columns)
+        return list(map(Journalled, repeat(self.origin), self.offsets, events, repeat(0), repeat(self.epoch)))
 
 
 class Truncation(NamedTuple):
@@ -104,27 +109,28 @@ def partition_of(pool: str, partitions: int) -> int:
 
 def write_entries(entry: Entry) -> Iterator[bytes]:
     """An entry as records that are small enough for any broker, in the order that they must be written."""
-    return (value for value, _ in split_entry(entry))
-
-
-def split_entry(entry: Entry) -> Iterator[tuple[bytes, Entry]]:
-    """Each of those records, with the part of the entry that it holds."""
     if entry.settings:
-        yield to_json({"format": 1, "settings": entry.settings}), Entry(entry.settings, [], None)
+        yield to_json({"format": 1, "settings": entry.settings})
     if entry.events or entry.truncations or entry.backlog or entry.progress:
-        yield from _chunks(entry._replace(settings=None))
+        yield from _chunks(entry)
 
 
-def _chunks(entry: Entry) -> Iterator[tuple[bytes, Entry]]:
-    if len(events := entry.events) <= _CHUNK_EVENTS:
-        write = _format_2 if any(map(_PART, events)) else _format_1
-        record = to_json((write(events) if events else {"format": 1}) | _ending(entry))
-        if len(record) <= _CHUNK_BYTES or len(events) <= 1:
-            yield record, entry
-            return
-    half = len(events) // 2
-    yield from _chunks(Entry(None, events[:half], None))
-    yield from _chunks(entry._replace(events=events[half:]))
+def write_run(run: Run) -> list[bytes]:
+    """As `write_entries` does for these events, but quicker."""
+    record = to_json(_format_1([run]))
+    return [record] if len(record) <= _CHUNK_BYTES else list(_chunks(Entry(None, run.journalled(), None)))
+
+
+def _chunks(entry: Entry) -> Iterator[bytes]:
+    events = entry.events
+    content = _format_2(events) if any(map(_PART, events)) else _format_1(_runs_of(events))
+    record = to_json((content if events else {"format": 1}) | _ending(entry))
+    if len(record) <= _CHUNK_BYTES or len(events) <= 1:
+        yield record
+    else:
+        half = len(events) // 2
+        yield from _chunks(Entry(None, events[:half], None))
+        yield from _chunks(entry._replace(events=events[half:]))
 
 
 def _ending(entry: Entry) -> dict[str, Any]:
@@ -138,18 +144,25 @@ def _ending(entry: Entry) -> dict[str, Any]:
     return ending
 
 
-def _format_1(events: list[Journalled]) -> dict[str, Any]:
+def _runs_of(events: list[Journalled]) -> Iterator[Run]:
+    for (origin, epoch, event_type), group in groupby(
+        events, lambda it: (it.origin, it.epoch, type(it.event))
+    ):
+        run = list(group)
+        columns = list(zip(*[it.event for it in run], strict=True))
+        yield Run(origin, epoch, [it.offset for it in run], KIND_OF[event_type], columns)
+
+
+def _format_1(runs: Iterable[Run]) -> dict[str, Any]:
     origins: dict[tuple[Origin, int], int] = {}
-    rows, rests = [], []
-    last_origin, last_epoch, number = None, None, 0
-    for origin, offset, event, _, epoch in events:
-        if origin is not last_origin or epoch != last_epoch:
-            last_origin, last_epoch, number = origin, epoch, origins.setdefault((origin, epoch), len(origins))
-        kind, length, padding = _LAYOUT_OF_TYPE[type(event)]
-        rows.append((number, offset, kind) + event[:length])  # noqa: RUF005 (unpacking is slower)
-        rests.append(event[length:] + padding)
-    columns = zip(_ADDED_FIELDS, zip(*rests, strict=True), strict=True)
-    added = {name: column for name, column in columns if column.count(None) < len(column)}
+    rows: list[tuple[Any, ...]] = []
+    added: dict[str, list[Any]] = {name: [] for name in _ADDED_FIELDS}
+    for origin, epoch, offsets, kind, columns in runs:
+        number, length = origins.setdefault((origin, epoch), len(origins)), _ROW_LENGTHS[kind]
+        rows += zip(repeat(number), offsets, repeat(kind), *columns[:length], strict=False)
+        for name, column in zip_longest(_ADDED_FIELDS, columns[length:]):
+            added[name] += column or [None] * len(offsets)
+    added = {name: column for name, column in added.items() if column.count(None) < len(column)}
     return {
         "format": 1,
         "origins": [tuple(origin) for origin, _ in origins],
@@ -161,7 +174,7 @@ def _format_1(events: list[Journalled]) -> dict[str, Any]:
 def _format_2(events: list[Journalled]) -> dict[str, Any]:
     origins: dict[Origin, int] = {}
     named = [
-        it._asdict()
+        msgspec.structs.asdict(it)
         | {
             "origin": origins.setdefault(it.origin, len(origins)),
             "kind": KIND_OF[type(it.event)],
@@ -177,6 +190,12 @@ def _named_fields(event: Event) -> dict[str, Any]:
 
 
 def read_entry(raw: bytes | None) -> Entry:
+    entry, runs = read_runs(raw)
+    return entry._replace(events=entry.events or [it for run in runs for it in run.journalled()])
+
+
+def read_runs(raw: bytes | None) -> tuple[Entry, list[Run]]:
+    """The events are in the runs, or else in the entry if some of them share an offset."""
     try:
         record = orjson.loads(raw or b"")
         version = int(record["format"])
@@ -184,11 +203,10 @@ def read_entry(raw: bytes | None) -> Entry:
         raise ForeignRecord("not a journal record: only Ebbtide may write to the journal") from None
     if version not in (1, 2):
         raise EbbtideError(f"the journal holds a record of format {version}; this release reads 1 and 2")
-    events = (_read_format_1 if version == 1 else _read_format_2)(record) if "events" in record else []
-    progress = record.get("progress")
-    return Entry(
+    has_events, progress = "events" in record, record.get("progress")
+    entry = Entry(
         record.get("settings"),
-        events,
+        _read_format_2(record) if has_events and version == 2 else [],
         progress and Progress(progress["shards"], progress["at"]),
         [
             Truncation(Origin(**it["origin"]), it["offset"], it["reused_epoch"])
@@ -196,19 +214,18 @@ def read_entry(raw: bytes | None) -> Entry:
         ],
         BacklogMark(**record["backlog"]) if "backlog" in record else None,
     )
+    return entry, list(_read_format_1(record)) if has_events and version == 1 else []
 
 
-def _read_format_1(record: dict[str, Any]) -> list[Journalled]:
+def _read_format_1(record: dict[str, Any]) -> Iterator[Run]:
     origins = [Origin(*origin) for origin in record["origins"]]
-    epochs, added = record.get("epochs") or [NO_EPOCH] * len(origins), record.get("added_columns", {})
-    rests = zip(*(added.get(name) or repeat(None) for name in _ADDED_FIELDS), strict=False)
-    events = []
-    for row, rest in zip(record["events"], rests, strict=False):
-        event_type, end = _LAYOUT_OF_KIND[row[2]]
-        row += rest
-        event = _new_tuple(event_type, row[3:end])
-        events.append(_new_tuple(Journalled, (origins[row[0]], row[1], event, 0, epochs[row[0]])))
-    return events
+    epochs, added, end = record.get("epochs") or [NO_EPOCH] * len(origins), record.get("added_columns", {}), 0
+    for (number, kind), rows in groupby(record["events"], _ORIGIN_AND_KIND):
+        _, offsets, _, *columns = zip(*rows, strict=True)
+        start, end = end, end + len(offsets)
+        for name in EVENT_TYPES[kind]._fields[len(columns) :]:
+            columns.append(added[name][start:end] if name in added else (None,) * len(offsets))
+        yield Run(origins[number], epochs[number], offsets, kind, columns)
 
 
 def _read_format_2(record: dict[str, Any]) -> list[Journalled]:

@@ -17,10 +17,11 @@ from aiokafka.errors import InvalidTransactionTimeout
 from ...engine.records import status_record
 from ...models.errors import EbbtideError
 from ..kafka.clients import producer, reader
+from ..kafka.delivery import BATCH_BYTES
 from ..kafka.metadata import describe_topics
 from ..kafka.reading import offset_spans, read_spans
 from ..kafka.tail import Bookmark, Tail
-from .checkpoint import BATCH_BYTES, commit, records_of
+from .checkpoint import commit, records_of
 from .metrics import OutputCounts
 from .pace import CheckpointPace
 from .partition_state import Checkpoint, PartitionState
@@ -29,7 +30,8 @@ from .supervisor import STEP_SECONDS, RestartNeeded, Supervisor
 _STATUS_SECONDS = 2.0
 _HEARTBEAT_SECONDS = 4.0
 """How overdue a status record may be. Readers give a worker up after 15 s without one."""
-_BATCH_RECORDS = 4
+_IDLE_SECONDS = 0.5
+_BATCH_RECORDS = 64
 
 _log = logging.getLogger(__name__)
 
@@ -45,6 +47,8 @@ class PartitionRunner:
         self._journal = TopicPartition(supervisor.settings.topic("journal"), partition)
         self._pace = CheckpointPace(supervisor.settings.checkpoint_seconds)
         self._status_due = 0.0
+        self._has_read = True
+        """Whether anything was applied or recovered since the last checkpoint."""
         self._committed_status: Callable[[], bytes] | None = None
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -126,14 +130,20 @@ class PartitionRunner:
         self._note_position()
 
     async def _read(self) -> None:
-        wait_ms = int(1000 * self._pace.seconds_to_wait(time.monotonic())) + 1
+        now = time.monotonic()
+        wait = self._pace.seconds_to_wait(now)
+        if not self._has_read:
+            wait = max(wait, min(self._status_due - now, _IDLE_SECONDS))
         async with asyncio.timeout(STEP_SECONDS):
-            batches = await self._tail.fetch(wait_ms, _BATCH_RECORDS)
+            batches = await self._tail.fetch(int(1000 * wait) + 1, _BATCH_RECORDS)
         if records := [(record.offset, record.value) for record in batches.get(self._journal, ())]:
-            self._pace.note_read(sum(len(value or b"") for _, value in records))
+            if not self._has_read:
+                self._pace.note_idle(time.monotonic())
             await self._supervisor.in_turns(
                 self._name, self._state.applying(records), self._supervisor.engine_agent.run
             )
+            self._pace.note_read(time.monotonic(), sum(len(value or b"") for _, value in records))
+            self._has_read = True
         self._note_position()
 
     def _note_position(self) -> None:
@@ -144,16 +154,21 @@ class PartitionRunner:
 
     def _is_checkpoint_due(self) -> bool:
         state = self._state
-        lag, unsaved = time.time() - state.progress, state.engine.unsaved_conversations
+        lag, unsaved = time.time() - state.progress, state.unsaved_conversations
         return self._pace.is_due(time.monotonic(), lag, unsaved, state.unsent_outputs)
 
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
-        status = self._status() if started >= self._status_due else None
-        steps = self._state.preparing_checkpoint()
+        # A status record's progress vouches for the points before it, so the two wait together.
+        status_is_due = started >= self._status_due and not self._state.engine.is_gathering_points
+        if not (status_is_due or self._has_read):
+            return
+        self._has_read = False
+        steps = self._state.preparing_checkpoint(with_all_points=status_is_due)
         busy = await supervisor.in_turns(self._name, steps, supervisor.engine_agent.run)
         prepared = time.monotonic()
-        checkpoint = self._state.take_checkpoint(even_if_idle=status is not None)
+        status = self._status() if status_is_due else None
+        checkpoint = self._state.take_checkpoint(even_if_idle=status_is_due)
         if checkpoint is None:
             return
         records = records_of(supervisor, self._partition, checkpoint, status and status())

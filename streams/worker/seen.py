@@ -1,11 +1,10 @@
 """Tells a new event from one that was read before, by where in its input partition it came from."""
 
-from collections.abc import Sequence
+from operator import lt
 from typing import NamedTuple
 
-from ...engine.events import Event
 from ..kafka.metadata import NO_EPOCH
-from .journal import Journalled, Origin, Truncation
+from .journal import Journalled, Origin, Run, Truncation
 
 
 class EventPosition(NamedTuple):
@@ -18,31 +17,23 @@ class SeenEvents(dict[Origin, EventPosition]):
     """The position of the last event taken from each input partition."""
 
     def admit(self, event: Journalled) -> bool:
-        """True, once, for each event. Offsets only rise, unless a new leader has truncated the log."""
-        origin, offset, _, part, epoch = event
-        last = self.get(origin)
-        is_new = last is None or (offset, part) > (last.offset, last.part) or epoch > last.epoch > NO_EPOCH
-        if is_new:
-            self[origin] = EventPosition(offset, part, epoch)
+        """True, once, for each event."""
+        if is_new := self._is_new(event.origin, event.offset, event.part, event.epoch):
+            self[event.origin] = EventPosition(event.offset, event.part, event.epoch)
         return is_new
 
-    def admit_all(self, events: Sequence[Journalled]) -> list[Event]:
-        """`admit` for each, but quicker: an event that follows an admitted one of its partition is new."""
-        admitted, last = [], None
-        for it in events:
-            if last is None or it.origin is not last.origin or it.offset <= last.offset:
-                self._note(last)
-                last = None
-                if not self.admit(it):
-                    continue
-            admitted.append(it.event)
-            last = it
-        self._note(last)
-        return admitted
+    def admit_run(self, run: Run) -> bool:
+        """True if all its events are new. Otherwise none is taken, and each must ask for itself."""
+        origin, epoch, offsets, _, _ = run
+        is_new = all(map(lt, offsets, offsets[1:])) and self._is_new(origin, offsets[0], 0, epoch)
+        if is_new:
+            self[origin] = EventPosition(offsets[-1], 0, epoch)
+        return is_new
 
-    def _note(self, event: Journalled | None) -> None:
-        if event:
-            self[event.origin] = EventPosition(event.offset, event.part, event.epoch)
+    def _is_new(self, origin: Origin, offset: int, part: int, epoch: int) -> bool:
+        """Offsets only rise, unless a new leader has truncated the log."""
+        last = self.get(origin)
+        return last is None or (offset, part) > (last.offset, last.part) or epoch > last.epoch > NO_EPOCH
 
     def rewind(self, truncation: Truncation) -> None:
         """For when epochs cannot tell: the first release stored none, and some brokers never raise theirs."""

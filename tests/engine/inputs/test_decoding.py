@@ -5,7 +5,7 @@ import msgpack
 import msgspec
 import pytest
 
-from ebbtide.engine.events import Assignment, Message, ModelUpdate, Presence
+from ebbtide.engine.events import Assignment, Message, ModelUpdate, Presence, events_of
 from ebbtide.engine.inputs.decoding import Decoder
 from ebbtide.engine.inputs.mapping import Source
 from ebbtide.engine.inputs.parsing import MAX_NESTING, MAX_RECORD_BYTES
@@ -196,9 +196,14 @@ def test_the_short_cuts_for_plain_messages_agree_with_the_full_checks(name, monk
         [json.dumps(base | {name: it}).encode() for it in values],
         Decoder([Source(kind="messages")]),
     )
-    short = [(decoder.plain_message(raw, 1e10), decoder.decode(raw, 1e10)) for raw in records]
+    short = [(decoder.plain_messages([raw], 1e10), decoder.decode(raw, 1e10)) for raw in records]
     monkeypatch.setattr(msgspec, "convert", lambda *_: float("refused"))
-    for raw, (message, decoded) in zip(records, short, strict=True):
+    for raw, (columns, decoded) in zip(records, short, strict=True):
         assert repr(decoded) == repr(decoder.decode(raw, 1e10))
-        assert message is None or repr([message]) == repr(decoded.events)
-    assert any(message for message, _ in short) == (name != "other")
+        assert columns is None or repr(events_of(Message, columns)) == repr(decoded.events)
+    plain = [raw for raw, (columns, _) in zip(records, short, strict=True) if columns]
+    assert bool(plain) == (name != "other")
+    if plain:
+        each = [event for raw in plain for event in decoder.decode(raw, 1e10).events]
+        assert repr(events_of(Message, decoder.plain_messages(plain, 1e10))) == repr(each)
+    assert decoder.plain_messages([*plain, None], 1e10) is decoder.plain_messages(plain, 0.1) is None

@@ -84,3 +84,30 @@ def test_a_list_replaces_the_english_one_in_any_script():
 def test_a_list_that_could_never_match_is_refused(lists):
     with pytest.raises(ValidationError):
         CueWords(**lists)
+
+
+@pytest.mark.parametrize("lists", [{}, {"thanks": ["ok・", "谢谢", "^a.b"]}])
+def test_many_texts_at_once_give_what_each_gives_alone(lists):
+    draw, reducer = random.Random(1), reducer_for(CueWords(**lists))
+    pieces = [
+        "Thanks",
+        "OK",
+        "can",
+        "you",
+        "I'll",
+        "TRY",
+        "how",
+        "a",
+        "b",
+        "ww",
+        "W",
+        "http",
+        "é",
+        "谢谢",
+        "<p>",
+    ]
+    pieces += [" "] * 12 + [*".,:/?'&\n\t\x1c\0^-", "amp;"]
+    texts = ["".join(draw.choices(pieces, k=draw.randrange(12))) for _ in range(20_000)]
+    assert list(zip(*reducer.reduce_all(texts), strict=True)) == list(map(reducer.reduce, texts))
+    assert reducer.reduce_all([None, "hi"]) == ([None, 1], [None, Cue.GREETING])
+    assert reducer.reduce_all([]) == ([], [])

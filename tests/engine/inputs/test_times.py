@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from ebbtide.engine.inputs.times import iso, parse_time
+from ebbtide.engine.inputs.times import iso, parse_time, parse_times
 
 
 @pytest.mark.parametrize(
@@ -62,3 +62,11 @@ def test_times_go_out_to_the_microsecond_and_come_back_the_same():
     draw = random.Random(0)
     times = sorted(draw.randrange(4 * 10**15) / 1e6 for _ in range(2000))
     assert [parse_time(text) for text in sorted(map(iso, times))] == times
+
+
+def test_epoch_seconds_round_to_the_microsecond_alone_and_together():
+    draw = random.Random(1)
+    seconds = [draw.uniform(1e7, 9e9) for _ in range(5000)] + [1.7e9 + n / 128 for n in range(128)]
+    assert parse_times(seconds) == list(map(parse_time, seconds)) == [round(it, 6) for it in seconds]
+    for odd in (1.7e12, 5.0, 17, "2026-01-01T00:00:00Z"):
+        assert parse_times([seconds[0], odd]) == [parse_time(seconds[0]), parse_time(odd)]

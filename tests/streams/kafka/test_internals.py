@@ -11,6 +11,7 @@ from unittest import mock
 
 import confluent_kafka
 import pytest
+from aiokafka import TopicPartition
 from aiokafka.conn import create_conn
 from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import KafkaConnectionError
@@ -179,11 +180,14 @@ def test_a_header_name_that_is_not_utf8_loses_and_repeats_nothing(codec, setting
                 await producer.flush()
                 await (producer.abort_transaction if turn % 2 else producer.commit_transaction)()
         await asyncio.to_thread(wait_for, lambda: len(topics.raw("odd")) == 9, "the last commit")
-        return (await read_topics(settings, [name]))[name]
+        async with clients.reader(settings, value_deserializer=None) as hosts:
+            hosts.assign([TopicPartition(name, 0)])
+            theirs = [await hosts.getone() for _ in range(9)]
+        return (await read_topics(settings, [name]))[name], theirs
 
-    records = asyncio.run(run())
-    assert [record.value for record in records] == values[:3] + values[6:9] + values[12:]
-    assert [record.headers[0][0] for record in records] == list("xxxx\ufffdx\ufffdxx")
+    ours, theirs = asyncio.run(run())
+    assert [it.value for it in ours] == [it.value for it in theirs] == values[:3] + values[6:9] + values[12:]
+    assert [record.headers[0][0] for record in theirs] == list("xxxx\ufffdx\ufffdxx")
 
 
 def test_a_silent_address_among_several_delays_no_start(settings, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import time
 
 from aiokafka import TopicPartition
@@ -10,40 +11,47 @@ from ebbtide.engine.settings import EngineSettings
 from ebbtide.streams.worker.backlog import Backlog
 from ebbtide.streams.worker.journal import BacklogMark, Entry, Journalled, Origin, read_entry, write_entries
 from ebbtide.streams.worker.partition_state import PartitionState
-from tests.desk import action, assigned, customer, seconds
+from tests.desk import action, assigned, seconds
 from tests.support import changed
 
 MESSAGES, MOVES = TopicPartition("messages", 0), TopicPartition("assignments", 0)
+CHECKPOINTING_AFTER_EACH_READ = [
+    sys.executable,
+    "-c",
+    "from ebbtide.cli.main import main; from ebbtide.streams.worker.pace import CheckpointPace; "
+    "CheckpointPace.is_due = lambda *_: True; main()",
+]
+"""So short a backlog would otherwise end before the first checkpoint."""
 
 
 def fetched(partition, minute):
-    return [Journalled(Origin(partition.topic, "id", partition.partition), 0, customer(minute))]
+    return {Origin(partition.topic, "id", partition.partition): [seconds(minute)]}
 
 
 def with_assignments_ahead():
     backlog = Backlog()
-    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, [fetched(MESSAGES, 10), fetched(MOVES, 60)], 0)
+    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, fetched(MESSAGES, 10) | fetched(MOVES, 60), 0)
     return backlog
 
 
 def test_a_partition_that_runs_ahead_waits_until_the_others_have_caught_up_or_ended():
     backlog = with_assignments_ahead()
     assert (backlog.waiting(), backlog.read_up_to) == ({MOVES}, seconds(10))
-    backlog.note_fetch({MESSAGES: 40_000, MOVES: 9000}, [fetched(MESSAGES, 70)], 0)
+    backlog.note_fetch({MESSAGES: 40_000, MOVES: 9000}, fetched(MESSAGES, 70), 0)
     assert (backlog.waiting(), backlog.read_up_to) == ({MESSAGES}, seconds(60))
-    backlog.note_fetch({MESSAGES: 40_000, MOVES: 0}, [fetched(MOVES, 61)], 0)
+    backlog.note_fetch({MESSAGES: 40_000, MOVES: 0}, fetched(MOVES, 61), 0)
     assert (backlog.waiting(), backlog.read_up_to) == (set(), seconds(70))
 
 
 def test_a_partition_that_gives_nothing_holds_no_other_back():
     backlog = with_assignments_ahead()
-    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, [], 3)
+    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, {}, 3)
     assert (backlog.waiting(), backlog.read_up_to) == (set(), seconds(10))
 
 
 def test_live_traffic_never_waits():
     backlog = Backlog()
-    backlog.note_fetch({MESSAGES: 50, MOVES: 9}, [fetched(MESSAGES, 10), fetched(MOVES, 60)], 0)
+    backlog.note_fetch({MESSAGES: 50, MOVES: 9}, fetched(MESSAGES, 10) | fetched(MOVES, 60), 0)
     assert (backlog.waiting(), backlog.read_up_to) == (set(), -math.inf)
 
 
@@ -74,7 +82,8 @@ def test_a_worker_reads_long_topics_in_step_and_still_closes_the_one_left_open(
         topics.create(name, 1)
     topics.send("assignments", list(records(1, action="closed"))[1:])
     topics.send("messages", records(0, sender="agent"))
-    start_worker(changed(settings, partitions=1, retain_finished_count=10, silence_expected_messages=0))
+    settings = changed(settings, partitions=1, retain_finished_count=10, silence_expected_messages=0)
+    start_worker(settings, command=CHECKPOINTING_AFTER_EACH_READ)
     assert [(it["conversation_id"], it["kind"]) for it in topics.collect("closures", 1)] == [("0", "close")]
     read, widest = {"messages": 0, "assignments": 0}, 0
     for entry in (read_entry(record.value()) for record in topics.raw("journal")):
@@ -82,9 +91,4 @@ def test_a_worker_reads_long_topics_in_step_and_still_closes_the_one_left_open(
             read[it.origin.topic.removeprefix(settings.prefix)] += 1
         widest = max(widest, abs(read["messages"] - read["assignments"]))
     assert widest <= 10_000
-    # So short a backlog can end before the worker's first checkpoint, so take one after each record.
-    state, stored = PartitionState(settings, 1, {}), []
-    for record in topics.raw("journal"):
-        list(state.applying([(record.offset(), record.value())]))
-        stored += state.take_checkpoint(even_if_idle=True).changes
-    assert any(b"dropped" in key for key, _ in stored)
+    assert any(b"dropped" in record.key() for record in topics.raw("state"))

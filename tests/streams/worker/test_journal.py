@@ -13,12 +13,13 @@ from ebbtide.streams.worker.journal import (
     Journalled,
     Origin,
     Progress,
+    Run,
     Truncation,
+    partition_of,
     read_entry,
-    split_entry,
     write_entries,
 )
-from ebbtide.streams.worker.own_writes import OwnWrites
+from ebbtide.streams.worker.journal_batch import JournalBatch
 from ebbtide.streams.worker.partition_state import PartitionState
 from ebbtide.streams.worker.seen import SeenEvents
 from tests.desk import assigned, customer
@@ -47,19 +48,28 @@ def test_new_fields_and_epochs_keep_the_rows_that_the_first_release_reads():
     assert read_entry(record) == Entry(None, events, None, cuts)
 
 
-def test_a_worker_takes_from_memory_just_what_the_journal_holds():
-    events = [Journalled(ORIGIN, offset, RICH, 0, 1) for offset in range(6000)]
-    whole = Entry({"lateness_seconds": 1}, events, Progress([0], 5.0), [Truncation(ORIGIN, 3, -1)])
-    own, records = OwnWrites(), list(split_entry(whole))
-    for offset, (value, part) in enumerate(records):
-        own.add(offset, value, part)
-    for offset, (value, part) in enumerate(records[:-1]):
-        assert own.read(offset, value)._replace(truncations=[]) == read_entry(value)
-        assert (part.progress, part.truncations) == (None, ())
-    last, part = records[-1]
-    assert part == read_entry(last)
-    (after_a_truncation,) = written([at(9)])
-    assert own.read(len(records) - 1, after_a_truncation).events == [at(9)]
+@pytest.mark.parametrize("seed", range(5))
+def test_runs_and_single_events_keep_their_order_in_each_partition_and_end_on_the_marks(seed):
+    dice, batch, events = random.Random(seed), JournalBatch(), []
+    ending = Entry(None, [], Progress([0], 5.0), [Truncation(ORIGIN, 3, -1)])
+    for _ in range(40):
+        pools, offsets = dice.choice(["a", "d", "ad"]), range(len(events), len(events) + dice.choice([1, 99]))
+        name = "é" * dice.choice([1, 1, 2500])  # a run of these is too large for one record
+        messages = [RICH._replace(conversation_id=name, pool=dice.choice(pools)) for _ in offsets]
+        batch.add_messages(
+            run := Run(ORIGIN, 1, list(offsets), "messages", list(zip(*messages, strict=True))), 2
+        )
+        events += run.journalled()
+        events.append(Journalled(ORIGIN, len(events), assigned(0, pool=pools[0], customer_id="u"), 0, 1))
+        batch.add(events[-1], 2)
+    for partition in range(2):
+        batch.write(partition, ending)
+        assert max(map(len, batch.records[partition])) <= 400_000
+        *earlier, last = entries = list(map(read_entry, batch.records[partition]))
+        own = [it for it in events if partition_of(it.event.pool, 2) == partition]
+        assert [it for entry in entries for it in entry.events] == own != []
+        assert last._replace(events=[]) == ending
+        assert not any(any(entry._replace(events=[])) for entry in earlier)
 
 
 def test_events_that_share_an_offset_are_written_in_format_2_whose_sample_is_read():
@@ -119,13 +129,14 @@ def test_the_first_releases_cursor_is_read():
     assert [cursor.seen["default"].admit(at(offset, 3)) for offset in (7, 8)] == [False, True]
 
 
-def test_a_batch_admits_what_its_events_would_one_by_one():
-    dice, origins = random.Random(1), (ORIGIN, Origin("other", "id", 0))
-    for _ in range(300):
-        events = [
-            Journalled(dice.choice(origins), dice.randrange(9), n, dice.randrange(2), dice.randrange(-1, 2))
-            for n in range(12)
-        ]
-        together, singly = SeenEvents(), SeenEvents()
-        assert together.admit_all(events) == [it.event for it in events if singly.admit(it)]
-        assert together == singly
+def test_a_run_is_admitted_whole_only_if_its_events_would_be_one_by_one():
+    dice, answers = random.Random(1), set()
+    for _ in range(1000):
+        offsets = dice.choices(range(9), k=dice.randrange(1, 4))
+        run, together = Run(ORIGIN, dice.randrange(-1, 2), offsets, "messages", []), SeenEvents()
+        together.admit(at(dice.randrange(9), dice.randrange(-1, 2), dice.randrange(2)))
+        singly, before = SeenEvents(together), together.copy()
+        answers.add(is_admitted := together.admit_run(run))
+        assert is_admitted == all(singly.admit(at(offset, run.epoch)) for offset in offsets)
+        assert together == (singly if is_admitted else before)
+    assert answers == {True, False}

@@ -35,16 +35,25 @@ def first_due(pace, lag_seconds):
 def test_checkpoints_are_stretched_only_under_a_backlog(busy, took, read_bytes, lag, due):
     pace = CheckpointPace(0.1)
     pace.note_checkpoint(0, busy, took)
-    pace.note_read(read_bytes)
+    pace.note_read(due, read_bytes)
     assert first_due(pace, lag) == pytest.approx(due, abs=0.002)
 
 
-@pytest.mark.parametrize(("read_bytes", "due"), [(10_000, 0.1), (400_000, 6)])
+@pytest.mark.parametrize(("read_bytes", "due"), [(10_000, 0.1), (400_000, 10)])
 def test_a_burst_that_follows_a_cheap_checkpoint_waits_by_what_it_has_changed(read_bytes, due):
     pace = CheckpointPace(0.1)
     pace.note_checkpoint(0, 0.001, 0.01)
-    pace.note_read(read_bytes)
+    pace.note_read(due, read_bytes)
     assert [pace.is_due(due + offset, 0.3, 20_000) for offset in (-0.01, 0.01)] == [False, True]
+
+
+def test_a_burst_ends_after_a_lull_and_its_wait_counts_from_its_beginning():
+    pace = CheckpointPace(0.1)
+    pace.note_checkpoint(0, 0.001, 0.01)
+    pace.note_idle(50)
+    pace.note_read(51, 400_000)
+    pace.note_read(51.1, 100)
+    assert [pace.is_due(now, 0.3, 20_000) for now in (51.2, 51.4)] == [False, True]
 
 
 def test_a_first_start_does_not_wait_once_many_outputs_have_piled_up():

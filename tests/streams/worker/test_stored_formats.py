@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgpack
 import pytest
+from msgspec.structs import replace
 
 from ebbtide.engine.events import ModelUpdate
 from ebbtide.engine.settings import EngineSettings
@@ -126,7 +127,7 @@ def test_a_large_batch_is_cut_into_records_that_any_broker_takes_with_the_progre
     events = [customer(0, "é" * 256, id=str(number)) for number in range(5000)]
     events[2500] = ModelUpdate({"notes": "x" * 500_000})
     whole = entry_of(events, 1, SETTINGS.engine_fields())
-    whole.events[4000] = whole.events[4000]._replace(origin=Origin("other", "id", 3))
+    whole.events[4000] = replace(whole.events[4000], origin=Origin("other", "id", 3))
     records = list(write_entries(whole))
     first, *middle, last = parts = [read_entry(record) for record in records]
     assert max(map(len, records)) < 1_000_000 < sum(map(len, records))
