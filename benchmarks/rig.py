@@ -113,7 +113,10 @@ class Rig:
         self._sent += send_keyed(self.topics, topic, records)
 
     def settle(self) -> None:
-        """Wait until every event is applied, and its residual, which waits out the lateness, is committed."""
+        """Wait until every event is applied, and its residual, which waits out the lateness, is committed.
+
+        A status record's progress vouches for both.
+        """
         settings = self.topics.settings
         target = iso(time.time() + settings.lateness_seconds)
 

@@ -172,7 +172,7 @@ def main() -> None:
     parser.add_argument("--bootstrap", help="a broker to use in place of a throwaway one")
     parser.add_argument("--conversations", type=int, default=1_000_000, help="for memory and million")
     parser.add_argument("--quix-python", type=Path, default=ROOT / "build/quix/bin/python")
-    parser.add_argument("--rounds", type=int, default=3, help="for quix")
+    parser.add_argument("--rounds", type=int, default=5, help="for quix")
     parser.add_argument("--steady-seconds", type=int, default=30, help="for scale; 0 leaves only the burst")
     args = parser.parse_args()
     parts = {

@@ -29,7 +29,6 @@ MOST_PROMPT_POINTS = 10_000
 
 In a burst, each conversation then gets one record for several messages, and is stored once for them.
 """
-GATHER_POINTS_SECONDS = 4.0
 
 
 class Pool(Transitions):
@@ -167,10 +166,9 @@ class Pool(Transitions):
         return due
 
     def is_gathering_points(self, watermark: float) -> bool:
-        """Whether many points are final, though not for long, and more will be soon."""
-        since = self.unsent_points.earliest
-        until = min(since + GATHER_POINTS_SECONDS, self.silence.newest_at)
-        return len(self.unsent_points) > MOST_PROMPT_POINTS and since < watermark <= until
+        """Whether many conversations have points to send, of which some are final and some not yet."""
+        points = self.unsent_points
+        return len(points) > MOST_PROMPT_POINTS and points.earliest < watermark <= self.silence.newest_at
 
     @property
     def is_disused(self) -> bool:

@@ -31,7 +31,6 @@ from .tail import tail_time as tail_time
 
 Masses = Sequence[float]
 
-NO_ROWS: Floats = np.empty((0, 4))
 NO_TAIL: Floats = np.empty(0)
 ALONE: Floats = np.array([[0.0, 1.0]])
 """The path of a conversation whose K is always 1."""

@@ -88,9 +88,10 @@ class HeldMessages:
 
     def turns(self, thanks_may_close: bool) -> Iterator[Turns]:
         """For each conversation whose messages may all be plain, with one author, queue and customer."""
-        arrays = np.hstack(self._arrays)
-        order = np.argsort(_Arrays(*arrays).conversation, kind="stable")
-        each, digests = _Arrays(*arrays[:, order]), np.frombuffer(b"".join(self._digests), np.uint64)[order]
+        pieces = _Arrays(*zip(*self._arrays, strict=True))
+        order = np.argsort(np.concatenate(pieces.conversation), kind="stable")
+        each = _Arrays(*(np.concatenate(it)[order] for it in pieces))
+        digests = np.frombuffer(b"".join(self._digests), np.uint64)[order]
         return _summed_up(each, digests, list(self.conversations), list(self._labels), thanks_may_close)
 
     def messages(self, conversations: Sequence[str]) -> Iterator[tuple[int, list[Message]]]:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,7 @@ COMPACT = (1.97e13, 2.1e13)
 
 _EXPECTED = "must be ISO 8601, a date in no doubt of its order, or an epoch number"
 _LONGEST_TEXT = 100
+_EPOCH = datetime.fromtimestamp(0, UTC)
 _EXACT = (1e7, 9e9)
 """Between these seconds, floats count microseconds exactly, and more quickly than `round(value, 6)`."""
 _WRITTEN_TIME = re.compile(WRITTEN_TIME, re.ASCII)
@@ -47,12 +50,18 @@ def parse_time(value: object) -> float:
     return seconds
 
 
-def parse_times(values: Sequence[object]) -> list[float]:
-    """`parse_time` for each, but quicker for epoch seconds."""
-    if set(map(type, values)) == {float}:
+def parse_times(values: Sequence[Any]) -> list[float]:
+    """`parse_time` for each, but quicker for epoch seconds and for ISO 8601 with an offset."""
+    types = set(map(type, values))
+    if types == {str} and all(it[4:5] == "-" for it in values):
+        with suppress(ValueError, TypeError):  # the second is for a time without an offset
+            times = [(datetime.fromisoformat(it) - _EPOCH).total_seconds() for it in values]
+            if min(times) >= 0 and max(times) < LATEST:
+                return times
+    elif types == {float}:
         fractions, wholes = np.modf(np.array(values))
         if wholes.min() >= _EXACT[0] and wholes.max() < _EXACT[1]:
-            times: list[float] = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
+            times = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
             return times
     return list(map(parse_time, values))
 

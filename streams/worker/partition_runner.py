@@ -157,10 +157,14 @@ class PartitionRunner:
         lag, unsaved = time.time() - state.progress, state.unsaved_conversations
         return self._pace.is_due(time.monotonic(), lag, unsaved, state.unsent_outputs)
 
+    def _is_status_due(self, now: float) -> bool:
+        """Its progress vouches for the points before it, so it waits while those are gathered."""
+        overdue = now - self._status_due
+        return overdue >= _HEARTBEAT_SECONDS or (overdue >= 0 and not self._state.engine.is_gathering_points)
+
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
-        # A status record's progress vouches for the points before it, so the two wait together.
-        status_is_due = started >= self._status_due and not self._state.engine.is_gathering_points
+        status_is_due = self._is_status_due(started)
         if not (status_is_due or self._has_read):
             return
         self._has_read = False

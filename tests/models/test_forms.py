@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 from ebbtide.models import BUILT_IN, forecast
 from ebbtide.models.intensity import (
     ALONE,
-    NO_ROWS,
     NO_TAIL,
     compensator_points,
     fold_row,
@@ -32,6 +31,7 @@ _MARKS = {
 MODELS = [*examples.MODELS, BUILT_IN["paper-clockbhp"].with_fields(name="other-marks", marks=_MARKS)]
 
 pytestmark = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+NO_ROWS = np.empty((0, 4))
 
 
 def conversation(seed, highest=9):

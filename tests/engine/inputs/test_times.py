@@ -70,3 +70,11 @@ def test_epoch_seconds_round_to_the_microsecond_alone_and_together():
     assert parse_times(seconds) == list(map(parse_time, seconds)) == [round(it, 6) for it in seconds]
     for odd in (1.7e12, 5.0, 17, "2026-01-01T00:00:00Z"):
         assert parse_times([seconds[0], odd]) == [parse_time(seconds[0]), parse_time(odd)]
+
+
+def test_written_times_are_read_together_as_they_are_alone():
+    texts = ["2026-03-02T09:00:00.250Z", "2026-03-02 09:00:00.123456+05:30"]
+    for odd in ([], ["2026-03-02T09:00:00"], ["2026-03-02 9:00 PM"], ["1772442000.5"]):
+        assert parse_times(texts + odd) == list(map(parse_time, texts + odd))
+    with pytest.raises(ValueError, match="1970"):
+        parse_times([*texts, "1969-12-31T00:00:00Z"])

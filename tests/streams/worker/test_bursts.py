@@ -2,6 +2,8 @@
 
 import json
 import random
+import time
+from collections import Counter
 
 import pytest
 
@@ -9,10 +11,12 @@ from ebbtide.engine import pool
 from ebbtide.engine.bursts import burst
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.engine.state.cache import UnpackedLimit
+from ebbtide.engine.state.codec import load_conversation
 from ebbtide.streams.worker.journal import Entry, Journalled, Origin, Progress, write_entries
 from ebbtide.streams.worker.partition_state import PartitionState
 from tests.desk import DAY, action, assigned, customer, presence, says, seconds
 from tests.engine.test_properties import desk_for
+from tests.support import changed, wait_for
 
 NAMES = [f"c{number}" for number in range(30)]
 
@@ -126,3 +130,34 @@ def test_when_many_conversations_have_points_to_send_each_gets_one_record(most_p
         outputs += state.take_checkpoint(even_if_idle=True).outputs
     points = [json.loads(it.value)["points"] for it in outputs if it.kind == "points"]
     assert (len(points), sum(map(len, points))) == (records, 1000)
+
+
+def test_a_worker_that_is_killed_in_a_burst_counts_each_message_once_and_knows_who_waits(
+    settings, topics, start_worker
+):
+    draw, names, began = random.Random(1), list(map(str, range(500))), time.time() + 60
+    sent = [(name, "customer") for name in names]
+    sent += [(draw.choice(names), draw.choice(["customer", "agent"])) for _ in range(20_000)]
+    records = [
+        {"conversation_id": name, "timestamp": began + number / 1000, "sender": sender, "id": str(number)}
+        for number, (name, sender) in enumerate(sent)
+    ]
+    topics.create("messages", 1)
+    topics.send("messages", records[:500])
+    worker = start_worker(settings := changed(settings, partitions=1, silence_expected_messages=0))
+    wait_for(lambda: worker.metric("ebbtide_events_total") == 500, "the conversations to open")
+    topics.send("messages", records[500:12_000])
+    worker.kill()
+    topics.send("messages", records[11_000:])  # the first thousand are the platform's retries
+    start_worker(settings)
+
+    def stored():
+        latest = {tuple(json.loads(it.key())): it.value() for it in topics.raw("state")}
+        return {
+            key[2]: load_conversation(key[2], it) for key, it in latest.items() if key[0] == "conversation"
+        }
+
+    counts = Counter(name for name, _ in sent)
+    wait_for(lambda: {name: it.transcript.count for name, it in stored().items()} == counts, "every message")
+    owed = {name: sender == "customer" for name, sender in sent}
+    assert {name: it.transcript.reply_owed for name, it in stored().items()} == owed
