@@ -58,7 +58,7 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
         conversation.adjustment = pool.queue_stats.adjustment(conversation.queue)
     if count + 1 >= MOST_MESSAGES:
         pool.take_long_transcript(conversation)
-    if not last_turn_was_plain:
+    if not last_turn_was_plain:  # every other change, and a checkpoint, takes this out again
         pool.changed_conversations[conversation.id] = conversation
     if not (last_turn_was_plain and pool.live and conversation.score_entry is None):
         pool.agents.touch_holder(conversation)

@@ -13,7 +13,8 @@ from ..plain_turns import agent_may_follow, credit_agent, customer_may_follow, i
 from ..pool import REPORT_EVERY_SECONDS, Pool
 from ..state.conversation import Conversation
 from ..state.transcript import MAX_ROWS
-from .turns import HeldMessages, Turns
+from .held import HeldMessages
+from .turns import Turns
 
 FEWEST_MESSAGES = 128
 """So many of one pool, from one fetch of one partition, begin a burst."""

@@ -1,22 +1,21 @@
-"""Holds many messages in arrays, and sums up those of each conversation."""
+"""Sums up the messages of each conversation in a burst."""
 
-import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from ...models.array_layout import AGENT, CUSTOMER
 from ...models.jit import Floats, Ints
-from ..events import Columns, Message, events_of
-from ..state.transcript import ASKS_FOR_MORE, THANKS, id_digest
+from ..state.transcript import ASKS_FOR_MORE, THANKS
 
-_STEP = 256
-_OTHER = 2
-_PARTIES = {"customer": CUSTOMER, "agent": AGENT, "bot": _OTHER, "note": _OTHER, "system": _OTHER}
+_STEP_CONVERSATIONS = 256
+_NO_PLACE = -1
+
+_Flags = NDArray[np.bool_]
 
 
 class Turns(msgspec.Struct, gc=False):
@@ -41,130 +40,98 @@ class Turns(msgspec.Struct, gc=False):
     id_digests: bytes
 
 
-class _Arrays(NamedTuple):
-    """A value for each message, NaN if it has none. Strings are numbered."""
+class MessageArrays(NamedTuple):
+    """A value for each message. One that is not stated is NaN, and for `cues` -1."""
 
+    conversation: Ints
     time: Floats
-    party: Floats
+    party: NDArray[np.int8]
     words: Floats
     sentiment: Floats
-    conversation: Floats
-    cues: Floats
     needs_reply: Floats
-    author: Floats
-    queue: Floats
-    customer: Floats
-    has_id: Floats
+    cues: Ints
+    author: NDArray[np.int32]
+    """This and the next two are the numbers of labels. 0 stands for none."""
+    queue: NDArray[np.int32]
+    customer: NDArray[np.int32]
+    has_id: _Flags
+    id_digest: NDArray[np.uint64]
 
 
-class HeldMessages:
-    """As objects they would take five times the memory, and fall out of the processor's cache."""
+class SortedMessages:
+    """By conversation, and within each in the order that they came. A place is an index into them."""
 
-    def __init__(self) -> None:
-        self.count = 0
-        self.conversations: dict[str, int] = defaultdict(itertools.count().__next__)
-        self._labels: dict[str | None, int] = defaultdict(itertools.count(1).__next__, {None: 0})
-        self._arrays: list[Floats] = []
-        self._digests: list[bytes] = []
-        self._packed: list[bytes] = []
+    def __init__(self, each: MessageArrays) -> None:
+        self._each = each
+        self._is_first = np.diff(each.conversation, prepend=-1) > 0
+        self._starts = np.flatnonzero(self._is_first)
+        self._by_customer, self._by_agent = each.party == CUSTOMER, each.party == AGENT
+        self._last_agent, self._last_queue = self._last(self._by_agent), self._last(each.queue > 0)
+        self._author = _at(each.author, self._last_agent, 0)
+        self._queue = _at(each.queue, self._last_queue, 0)
+        self._customer = _at(each.customer, self._last(each.customer > 0), 0)
 
-    def add(self, columns: Columns) -> None:
-        names, times, senders, ids, words, sentiment, authors, needs, queues, _, customers, _, cues = columns
-        arrays = np.full((len(_Arrays._fields), len(names)), math.nan)
-        parties, numbers = [_PARTIES[it] for it in senders], [self.conversations[it] for it in names]
-        labels = (
-            [self._labels[it] for it in own] if any(own) else [] for own in (authors, queues, customers)
-        )
-        has_id = [it is not None for it in ids] if None in ids else [True]
-        for row, column in enumerate(
-            (times, parties, words, sentiment, numbers, cues, needs, *labels, has_id)
-        ):
-            if column and (column[0] is not None or column.count(None) < len(column)):
-                arrays[row] = column
-        self._arrays.append(arrays)
-        self._digests.append(b"".join([id_digest(it or "") for it in ids]))
-        self._packed.append(msgspec.msgpack.encode(columns))
-        self.count += len(names)
-
-    def turns(self, thanks_may_close: bool) -> Iterator[Turns]:
+    def turns(self, names: list[str], labels: list[str | None], thanks_may_close: bool) -> Iterator[Turns]:
         """For each conversation whose messages may all be plain, with one author, queue and customer."""
-        pieces = _Arrays(*zip(*self._arrays, strict=True))
-        order = np.argsort(np.concatenate(pieces.conversation), kind="stable")
-        each = _Arrays(*(np.concatenate(it)[order] for it in pieces))
-        digests = np.frombuffer(b"".join(self._digests), np.uint64)[order]
-        return _summed_up(each, digests, list(self.conversations), list(self._labels), thanks_may_close)
+        each, sums = self._each, self._sums(names, labels)
+        columns = [sums[name] for name in Turns.__struct_fields__[:-2]]
+        rows = np.column_stack((each.time, each.party, each.words, each.sentiment))
+        row_bytes, id_bytes = rows.tobytes(), each.id_digest[each.has_id].tobytes()
+        bounds = np.append(self._starts, len(rows))
+        id_bounds = np.append(0, each.has_id.cumsum())[bounds] * each.id_digest.itemsize
+        row_bounds = bounds * rows.strides[0]
+        plain = np.flatnonzero(np.logical_and.reduceat(self._is_plain(thanks_may_close), self._starts))
+        for first in range(0, len(plain), _STEP_CONVERSATIONS):
+            some = plain[first : first + _STEP_CONVERSATIONS]
+            pieces = _pieces(row_bytes, row_bounds, some), _pieces(id_bytes, id_bounds, some)
+            yield from map(Turns, *(column[some].tolist() for column in columns), *pieces)
 
-    def messages(self, conversations: Sequence[str]) -> Iterator[tuple[int, list[Message]]]:
-        """Those of some conversations, as they were added, each lot with the `count` that it brought."""
-        is_wanted, count = np.zeros(len(self.conversations), bool), 0
-        is_wanted[[self.conversations[it] for it in conversations]] = True
-        for arrays, packed in zip(self._arrays, self._packed, strict=True):
-            wanted = is_wanted[_Arrays(*arrays).conversation.astype(int)]
-            messages = events_of(Message, msgspec.msgpack.decode(packed)) if wanted.any() else []
-            count += len(wanted)
-            yield count, list(itertools.compress(messages, wanted))
-
-
-def _summed_up(
-    each: _Arrays, digests: Any, names: list[str], labels: list[str | None], thanks_may_close: bool
-) -> Iterator[Turns]:
-    """`each` is sorted by conversation."""
-    starts = np.flatnonzero(is_first := np.diff(each.conversation, prepend=-1) > 0)
-    ends, numbers = np.append(starts[1:], len(is_first)), each.conversation.astype(int)
-    cues, author, queue, customer = (
-        np.nan_to_num(it, nan=none).astype(int)
-        for it, none in ((each.cues, -1), (each.author, 0), (each.queue, 0), (each.customer, 0))
-    )
-
-    def last(where: Any) -> Ints:
-        return np.maximum.reduceat(np.where(where, np.arange(len(where)), -1), starts)
-
-    def at(values: Any, places: Ints, none: float) -> Any:
-        return np.where(places < 0, none, values[places])
-
-    by_customer, by_agent = each.party == CUSTOMER, each.party == AGENT
-    is_thanks = thanks_may_close & (cues > 0) & (cues & THANKS > 0)
-    asks = by_customer & ((each.needs_reply == 1) | (cues & ASKS_FOR_MORE > 0))  # -1 has every bit
-    last_customer, last_agent, last_queue = last(by_customer), last(by_agent), last(queue > 0)
-    own_author, own_queue = at(author, last_agent, 0), at(queue, last_queue, 0)
-    own_customer = at(customer, last(customer > 0), 0)
-    is_plain = (
-        (is_first | (np.diff(each.time, prepend=0) > 0))
-        & np.where(
-            by_customer, (each.needs_reply != 0) & ~is_thanks, by_agent & (author == own_author[numbers])
+    def _is_plain(self, thanks_may_close: bool) -> _Flags:
+        """For each message, as far as that can be told without its conversation's state."""
+        each, number = self._each, self._each.conversation
+        is_thanks = thanks_may_close & (each.cues > 0) & (each.cues & THANKS > 0)
+        plain_customer = self._by_customer & (each.needs_reply != 0) & ~is_thanks
+        plain_agent = self._by_agent & (each.author == self._author[number])
+        is_plain: _Flags = (
+            (plain_customer | plain_agent)
+            & (self._is_first | (np.diff(each.time, prepend=0) > 0))
+            & ((each.queue == 0) | (each.queue == self._queue[number]))
+            & ((each.customer == 0) | (each.customer == self._customer[number]))
         )
-        & ((queue == 0) | (queue == own_queue[numbers]))
-        & ((customer == 0) | (customer == own_customer[numbers]))
-    )
-    unanswered = np.where(last_customer > last_agent, np.maximum(last_agent + 1, starts), -1)
-    has_id = each.has_id > 0
-    ids_before = np.append(0, has_id.cumsum()) * digests.itemsize
-    rows, id_bytes = np.column_stack(each[:4]), digests[has_id].tobytes()
-    label = np.array(labels, dtype=object)
-    columns = (
-        np.array(names, dtype=object),
-        ends - starts,
-        each.time[starts],
-        by_customer[starts],
-        at(each.time, last_customer, -math.inf),
-        cues[last_customer],
-        at(each.time, last(asks), -math.inf),
-        at(each.time, unanswered, -math.inf),
-        at(each.time, last_agent, -math.inf),
-        cues[last_agent],
-        label[own_author],
-        label[own_queue],
-        at(each.time, last_queue, -math.inf),
-        label[own_customer],
-        starts * rows.strides[0],
-        ends * rows.strides[0],
-        ids_before[starts],
-        ids_before[ends],
-    )
-    row_bytes, kept = rows.tobytes(), np.flatnonzero(np.logical_and.reduceat(is_plain, starts))
-    for first in range(0, len(kept), _STEP):
-        *fields, row_start, row_end, id_start, id_end = (
-            it[kept[first : first + _STEP]].tolist() for it in columns
-        )
-        own_rows = map(row_bytes.__getitem__, map(slice, row_start, row_end))
-        yield from map(Turns, *fields, own_rows, map(id_bytes.__getitem__, map(slice, id_start, id_end)))
+        return is_plain
+
+    def _sums(self, names: list[str], labels: list[str | None]) -> dict[str, NDArray[Any]]:
+        """The fields of `Turns`, but for its bytes."""
+        each, starts, label = self._each, self._starts, np.array(labels, object)
+        last_customer, last_agent = self._last(self._by_customer), self._last_agent
+        may_ask = (each.needs_reply == 1) | (each.cues < 0) | (each.cues & ASKS_FOR_MORE > 0)
+        unanswered = np.where(last_customer > last_agent, np.maximum(last_agent + 1, starts), _NO_PLACE)
+        return {
+            "conversation_id": np.array(names, object),
+            "count": np.diff(starts, append=len(each.time)),
+            "first_at": each.time[starts],
+            "customer_is_first": self._by_customer[starts],
+            "customer_at": _at(each.time, last_customer),
+            "customer_cues": each.cues[last_customer],
+            "asked_at": _at(each.time, self._last(self._by_customer & may_ask)),
+            "unanswered_since": _at(each.time, unanswered),
+            "agent_at": _at(each.time, last_agent),
+            "agent_cues": each.cues[last_agent],
+            "author": label[self._author],
+            "queue": label[self._queue],
+            "queue_at": _at(each.time, self._last_queue),
+            "customer_id": label[self._customer],
+        }
+
+    def _last(self, is_such: _Flags) -> Ints:
+        """The place of each conversation's last such message."""
+        return np.maximum.reduceat(np.where(is_such, np.arange(len(is_such)), _NO_PLACE), self._starts)
+
+
+def _at(values: NDArray[Any], places: Ints, missing: float = -math.inf) -> NDArray[Any]:
+    return np.where(places == _NO_PLACE, missing, values[places])
+
+
+def _pieces(whole: bytes, bounds: Ints, numbers: Ints) -> list[bytes]:
+    spans = zip(bounds[numbers].tolist(), bounds[numbers + 1].tolist(), strict=True)
+    return [whole[start:end] for start, end in spans]

@@ -52,6 +52,7 @@ def parse_time(value: object) -> float:
 
 def parse_times(values: Sequence[Any]) -> list[float]:
     """`parse_time` for each, but quicker for epoch seconds and for ISO 8601 with an offset."""
+    times: list[float]
     types = set(map(type, values))
     if types == {str} and all(it[4:5] == "-" for it in values):
         with suppress(ValueError, TypeError):  # the second is for a time without an offset
