@@ -52,7 +52,6 @@ def parse_time(value: object) -> float:
 
 def parse_times(values: Sequence[Any]) -> list[float]:
     """`parse_time` for each, but quicker for epoch seconds and for ISO 8601 with an offset."""
-    times: list[float]
     types = set(map(type, values))
     if types == {str} and all(it[4:5] == "-" for it in values):
         with suppress(ValueError, TypeError):  # the second is for a time without an offset
@@ -62,8 +61,8 @@ def parse_times(values: Sequence[Any]) -> list[float]:
     elif types == {float}:
         fractions, wholes = np.modf(np.array(values))
         if wholes.min() >= _EXACT[0] and wholes.max() < _EXACT[1]:
-            times = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
-            return times
+            rounded: list[float] = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
+            return rounded
     return list(map(parse_time, values))
 
 
