@@ -54,7 +54,7 @@ def bits_in(line: bytes | NDArray[np.uint8], trie: Ints, whole_words: bool) -> i
                 if place == start:
                     break
                 continue
-            node = _row_of(trie, node << 8 | line[place])
+            node = _row_of(trie, node << 8 | int(line[place]))
             if trie[node, _EDGE] == _FREE:
                 break
             bits |= trie[node, _BITS]

@@ -13,13 +13,14 @@ import logging
 import math
 import time
 from contextlib import AsyncExitStack, suppress
+from itertools import starmap
 from typing import NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from ..kafka.clients import producer, reader
-from ..kafka.delivery import BATCH_BYTES, Records, send
+from ..kafka.delivery import BATCH_BYTES, send
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics
 from ..kafka.tail import Bookmark, Loss, Tail
@@ -185,18 +186,22 @@ class Intake:
         """Events go to their pools' partitions of the journal, and what `ending` holds to every partition."""
         self._supervisor.report_losses(losses)
         cuts = [Truncation.of(self._origins[it.partition], it) for it in losses if it.cause == "truncation"]
-        ending, topic = ending._replace(truncations=cuts), self._settings.topic("journal")
+        ending = ending._replace(truncations=cuts)
         for number in range(self._supervisor.layout.partitions) if any(ending) else list(batch.events):
             batch.write(number, ending)
-        records: Records = {
-            (topic, number): [(None, value) for value in values] for number, values in batch.records.items()
-        }
-        await asyncio.gather(self._write_dead_letters(batch), send(self._producer, records))
+        await asyncio.gather(
+            self._write_dead_letters(batch), *starmap(self._write_journal, batch.records.items())
+        )
         self._confirmed = self._tail.bookmarks.copy()
         self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())
         self._supervisor.metrics.count_intake(batch)
         if losses:
             await self._commit()  # so that a restart does not find them again
+
+    async def _write_journal(self, partition: int, values: list[bytes]) -> None:
+        await send(
+            self._producer, {(self._settings.topic("journal"), partition): [(None, it) for it in values]}
+        )
 
     async def _write_dead_letters(self, batch: IntakeBatch) -> None:
         topic, limit = self._settings.topic("dead-letters"), self._supervisor.layout.dead_letter_bytes

@@ -41,11 +41,11 @@ def _spring(point: str) -> None:
 def _trap_journal_writes() -> None:
     write = intake.Intake._write_journal
 
-    async def trapped(self, partition, entry):
-        if entry.events:
+    async def trapped(self, partition, values):
+        if has_events := any(b'"events":' in value for value in values):
             _spring(BEFORE_JOURNAL)
-        await write(self, partition, entry)
-        if entry.events:
+        await write(self, partition, values)
+        if has_events:
             _spring(AFTER_JOURNAL)
 
     intake.Intake._write_journal = trapped

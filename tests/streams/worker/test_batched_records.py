@@ -16,8 +16,8 @@ from ebbtide.streams.worker import intake, journal
 
 journal._CHUNK_BYTES = 2000
 
-async def write_some(self, partition, entry):
-    for number, value in enumerate(journal.write_entries(entry)):
+async def write_some(self, partition, values):
+    for number, value in enumerate(values):
         await self._producer.send_and_wait(self._settings.topic("journal"), value, partition=partition)
         if number == 2:
             os._exit(9)
