@@ -151,6 +151,8 @@ class Pool(Transitions):
 
     def next_due(self) -> float:
         """Until this time `advancing` has nothing to do, unless an event comes."""
+        if self._queues_with_new_models:
+            return -math.inf
         due = math.inf if self.silence.alarm else min(self.schedule.earliest, self._tidying_due)
         if self._guarded:
             due = min(due, self.silence.next_check(self.watermark, self.settings, self.open_count))

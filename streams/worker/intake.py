@@ -76,8 +76,9 @@ class Intake:
                 self._uncommitted = await stack.enter_async_context(
                     reader(settings, isolation_level="read_uncommitted")
                 )
+                batch_bytes = min(BATCH_BYTES, self._supervisor.layout.dead_letter_bytes)
                 self._producer = await stack.enter_async_context(
-                    producer(settings, max_batch_size=BATCH_BYTES)
+                    producer(settings, max_batch_size=batch_bytes)
                 )
                 await self._find_partitions()
                 await self._seek(group)

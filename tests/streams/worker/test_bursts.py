@@ -9,9 +9,11 @@ import pytest
 
 from ebbtide.engine import pool
 from ebbtide.engine.bursts import burst
+from ebbtide.engine.events import ModelUpdate
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.engine.state.cache import UnpackedLimit
 from ebbtide.engine.state.codec import load_conversation
+from ebbtide.models.model import BUILT_IN
 from ebbtide.streams.worker.journal import Entry, Journalled, Origin, Progress, write_entries
 from ebbtide.streams.worker.partition_state import PartitionState
 from tests.desk import DAY, action, assigned, customer, presence, says, seconds
@@ -65,6 +67,9 @@ def journal(seed):
         if draw.random() < 0.15:
             move = draw.choice(["closed", "snoozed", "woken", "unassigned"])
             events.append(draw.choice([action(move, at, name), assigned(at, "C", name), presence(at)]))
+        if draw.random() < 0.1:
+            model = BUILT_IN["paper-uhp"].to_dict() | {"closure": {"timeout_seconds": draw.choice([1, 900])}}
+            events.append(ModelUpdate(draw.choice([model, model, None]), draw.choice(["q", "q", None])))
         at += draw.choice([0, 0, 0, 0, pause])
         yield events, draw.choice([None, at])
     yield [], 500 * DAY
@@ -94,6 +99,20 @@ def test_holding_a_burst_back_changes_nothing(seed, monkeypatch):
     monkeypatch.setattr(burst, "FEWEST_MESSAGES", 20)
     monkeypatch.setattr(burst, "CALM_SHARE", 0)
     assert outcome(seed) == one_by_one
+
+
+def test_a_new_model_for_a_queue_closes_on_no_customer_whose_message_is_held():
+    state, names = PartitionState(EngineSettings(), 1, {}), list(map(str, range(200)))
+    impatient = BUILT_IN["paper-uhp"].to_dict() | {"closure": {"timeout_seconds": 1}}
+    steps = [
+        ([says("agent", 0, name, queue="q") for name in names], 0.09),
+        ([ModelUpdate(impatient, "q")], 0.09),
+        ([customer(0.11, name) for name in names], 0.11),
+    ]
+    for step, (events, at) in enumerate(steps):
+        journalled = [Journalled(Origin("events", "id", 0), *it) for it in enumerate(events, 1000 * step)]
+        list(state.applying(enumerate(write_entries(Entry(None, journalled, Progress([0], seconds(at)))))))
+    assert {it.kind for it in state.take_checkpoint().outputs if it.topic == "closures"} == set()
 
 
 def long_burst(conversations, turns):
