@@ -7,7 +7,7 @@
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from functools import partial
 
@@ -116,15 +116,24 @@ class Pool(Transitions):
             self.outbox.backfill_before = watermark - self.settings.backfill_after_seconds
 
     def advance(self, watermark: float) -> None:
-        """`advancing` for a replay, which comes here for every event and seldom has anything due."""
-        if self._guarded or self._tidying_due < watermark:
-            for _ in self.advancing(watermark):
-                pass
+        """`advancing` for a replay, which comes here for every event and seldom has anything due.
+
+        Dropping a finished conversation can move the deadlines of others. So it is done in time order among
+        the timers, and the signals do not depend on the size of the steps.
+        """
+        if self._guarded:
+            deque(self.advancing(watermark), 0)
             return
+        if (
+            self._tidying_due < watermark
+            or self.watermark + self.settings.retain_finished_seconds < watermark
+        ):
+            while self.schedule.earliest < math.inf and (step := self._after_next_eviction) < watermark:
+                deque(self.advancing(step), 0)
+            deque(self.advancing(watermark), 0)
         self.watermark = watermark
         if self.schedule.earliest < watermark:
-            for _ in self._fire_before(watermark):
-                pass
+            deque(self._run_tasks_before(watermark), 0)
 
     def advancing(self, watermark: float) -> Iterator[None]:
         """Fire what is due before `watermark`, the time up to which every event is taken to be in.
@@ -215,11 +224,26 @@ class Pool(Transitions):
         forgetting = self.agents.last_events.earliest + self._forget_after
         return forgetting if forgetting < self.newest_event_at and forgetting < due else due
 
+    @property
+    def _after_next_eviction(self) -> float:
+        """No later than just after it, even if that conversation is yet to finish."""
+        retired_at = min(self.retired.earliest, max(self.schedule.earliest, self.watermark))
+        due = retired_at + self.settings.retain_finished_seconds
+        return math.nextafter(max(due, self.watermark), math.inf)
+
     def _fire_before(self, limit: float) -> Iterator[None]:
+        yield from self._run_tasks_before(limit)
+        yield from self._evict(self.watermark)
+
+    def _run_tasks_before(self, limit: float) -> Iterator[None]:
         for conversation, at, task in self.schedule.due_before(limit):
             tasks.run(self, conversation, at, task, limit)
             yield
-        for conversation in tasks.evict(self):
+            if task == "retire" and not self.live and len(self.retired) > self.settings.retain_finished_count:
+                yield from self._evict(at)
+
+    def _evict(self, now: float) -> Iterator[None]:
+        for conversation in tasks.evict(self, now):
             self.agents.forget(conversation)
             yield
 

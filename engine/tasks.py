@@ -67,7 +67,7 @@ def letting_go(pool: Transitions, read_up_to: float, now: float) -> Iterator[Non
         pool.schedule.cancel(conversation)
         pool.cache.trim()
         yield
-    for conversation in evict(pool):
+    for conversation in evict(pool, pool.watermark):
         if conversation.lifecycle.phase == "closed":
             pool.dropped.add(conversation)
         else:
@@ -75,9 +75,9 @@ def letting_go(pool: Transitions, read_up_to: float, now: float) -> Iterator[Non
         yield
 
 
-def evict(pool: Transitions) -> Iterator[Conversation]:
+def evict(pool: Transitions, now: float) -> Iterator[Conversation]:
     """Drop the finished conversations that are too old or too many to keep. Their past load stays."""
-    most, oldest = pool.settings.retain_finished_count, pool.watermark - pool.settings.retain_finished_seconds
+    most, oldest = pool.settings.retain_finished_count, now - pool.settings.retain_finished_seconds
     while timer := pool.retired.pop_before(math.inf if len(pool.retired) > most else oldest):
         _, conversation_id = timer
         conversation = pool.conversations.pop(conversation_id)

@@ -286,7 +286,9 @@ class Transitions:
         conversation.was_observed = True
         if conversation.reported == transcript.folded:  # the point could not be worked out afterwards
             self.send_points(conversation, transcript.count - MAX_ROWS // 2)
-        transcript.fold_oldest(policy.packed, self.deadlines.path(conversation, policy), self.makes_residuals)
+        path = self.deadlines.path(conversation, policy)
+        for _ in range(transcript.row_count - MAX_ROWS):
+            transcript.fold_oldest(policy.packed, path, self.makes_residuals)
         conversation.plan = None
         self._derive(conversation)
 

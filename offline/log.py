@@ -116,36 +116,44 @@ def times_of(table: pa.Table) -> NDArray[np.float64]:
 
 def events_of(log: Log) -> Iterator[Message | Assignment | Presence]:
     """Every event in time order. At equal times: presence, assignments, messages, and closes last."""
+    parts, turns = interleaved(log)
+    streams = [rows_as_events(*part) for part in parts]
+    return map(next, map(streams.__getitem__, turns.tobytes()))
+
+
+def interleaved(log: Log) -> tuple[list[tuple[pa.Table, Kind]], NDArray[np.uint8]]:
+    """The log in parts, and for each of `events_of` the number of the part whose next row it is."""
     closes = holds(log.assignments["action"], "closed")
-    parts: tuple[tuple[pa.Table, Kind], ...] = (
+    parts: list[tuple[pa.Table, Kind]] = [
         (log.presence, "presence"),
         (log.assignments.filter(~closes), "assignments"),
         (log.messages, "messages"),
         (log.assignments.filter(closes), "assignments"),
-    )
-    streams = [rows_as_events(*part) for part in parts]
+    ]
     order = np.argsort(np.concatenate([times_of(table) for table, _ in parts]), kind="stable")
-    turns = np.repeat(np.arange(len(parts), dtype=np.uint8), [len(table) for table, _ in parts])[order]
-    return map(next, map(streams.__getitem__, turns.tobytes()))
+    return parts, np.repeat(np.arange(len(parts), dtype=np.uint8), [len(table) for table, _ in parts])[order]
 
 
 def rows_as_events(table: pa.Table, kind: Kind) -> Iterator[Any]:
     event_type = EVENT_TYPES[kind]
-    rows = chain.from_iterable(
-        zip(*(_values(batch[name]) for name in event_type._fields), strict=True)
-        for batch in table.to_batches(_BATCH_ROWS)
-    )
+    rows = zip(*(chain.from_iterable(_values(table[name])) for name in event_type._fields), strict=True)
     return map(tuple.__new__, repeat(event_type), rows)  # quicker than the named tuple's own constructor
 
 
-def _values(column: pa.Array) -> Iterable[Any]:
-    """By way of numpy where it can be, which is several times quicker."""
+def _values(column: pa.ChunkedArray) -> Iterator[Iterable[Any]]:
+    """In batches, by way of numpy where it can be, which is several times quicker."""
     if column.null_count == len(column):
-        return repeat(None, len(column))
-    plain = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    is_exact = pa.types.is_string(plain.type) or not (plain.null_count or pa.types.is_list(plain.type))
-    values: list[Any] = plain.to_numpy(zero_copy_only=False).tolist() if is_exact else plain.to_pylist()
-    return values
+        yield repeat(None, len(column))
+    elif pa.types.is_dictionary(column.type):  # one string for each label, hashed once
+        codes, labels = coded(column)
+        shared = np.append(labels.to_numpy(zero_copy_only=False), np.array([None]))
+        for first in range(0, len(codes), _BATCH_ROWS):
+            yield shared[codes[first : first + _BATCH_ROWS]].tolist()
+    else:
+        for first in range(0, len(column), _BATCH_ROWS):
+            some = column[first : first + _BATCH_ROWS]
+            is_exact = pa.types.is_string(some.type) or not (some.null_count or pa.types.is_list(some.type))
+            yield some.to_numpy().tolist() if is_exact else some.to_pylist()
 
 
 def log_of(events: Iterable[Event]) -> Log:

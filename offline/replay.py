@@ -15,6 +15,7 @@ from ..engine.pool import Pool
 from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError
 from .log import Log, events_of
+from .look_ahead import can_look_ahead, looking_ahead
 
 TOPICS: tuple[str, ...] = get_args(Topic)
 
@@ -46,7 +47,9 @@ def replay(
         settings = settings.model_copy(update={"release": "on_signal"})
     topics, count = _topics(only), sum(map(len, log.tables))
     listed_per_change = math.inf if all_scores else min(_LISTED_PER_EVENT, _LISTED_IN_ALL / max(count, 1))
-    is_scored, stops_at_timers = "scores" in topics, silence_guard or listed_per_change > 1
+    is_scored = "scores" in topics
+    needs_only_signals = not (is_scored or "residuals" in topics or silence_guard)
+    stops_at_timers = silence_guard or (listed_per_change > 1 and not needs_only_signals)
     pools: dict[str, Pool] = {}
     outputs: list[Output] = []
 
@@ -65,7 +68,10 @@ def replay(
 
     now = 0.0
     progress = tqdm(events_of(log), "replay", count, leave=False, unit=" events", delay=2, disable=None)
-    for event in progress.iterable if progress.disable else progress:
+    events = iter(progress.iterable if progress.disable else progress)
+    if needs_only_signals and can_look_ahead(settings):
+        events = looking_ahead(events, log, settings, pools)
+    for event in events:
         if (pool := pools.get(event.pool)) is None:
             pool = pools[event.pool] = Pool(event.pool, settings, {}, emit, False, guarded=silence_guard)
             pool.makes_residuals = "residuals" in topics
@@ -82,6 +88,10 @@ def replay(
     for pool in pools.values():
         if stops_at_timers:
             stop_at_timers(pool, math.inf)
+        if needs_only_signals:  # so the finished conversations need not be dropped one by one
+            while (due := pool.schedule.earliest) < math.inf:
+                pool.advance(math.nextafter(max(due, pool.watermark), math.inf))
+            continue
         pool.advance(math.inf)
         pool.score()
         pool.report(now)

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    gc.set_threshold(50_000, 20, 100)  # the state has no cycles, and full collections walk all of it
+    gc.set_threshold(1_000_000, 20, 100)  # the state has no cycles, and collections only walk it
     settings = settings_from(args)
     log = log_from(args, skip_bad_rows=True)
     if releases_at_signal_unasked(log, settings):

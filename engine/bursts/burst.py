@@ -9,12 +9,10 @@ from collections.abc import Iterator, Sequence
 
 from ..engine import Engine
 from ..events import POOL_COLUMN, TIME_COLUMN, Columns
-from ..plain_turns import agent_may_follow, credit_agent, customer_may_follow, is_calm
-from ..pool import REPORT_EVERY_SECONDS, Pool
-from ..state.conversation import Conversation
-from ..state.transcript import MAX_ROWS
+from ..plain_turns import is_calm
+from ..pool import REPORT_EVERY_SECONDS
 from .held import HeldMessages
-from .turns import Turns
+from .taking import take_turns
 
 FEWEST_MESSAGES = 128
 """So many of one pool, from one fetch of one partition, begin a burst."""
@@ -57,6 +55,8 @@ class Burst:
         """Whether the clock may move first, since no timer falls due and no message becomes late."""
         if not self._held.count:
             return True
+        if self._engine.watermark == -math.inf:  # its first move forgets what a backlog has let go
+            return False
         watermark = max(self._engine.watermark, progress - self._engine.settings.lateness_seconds)
         if is_clear := watermark < min(self._oldest_at, self._engine.pools[self._pool].next_due()):
             self._passed.setdefault(self._held.count, []).append(watermark)
@@ -69,10 +69,9 @@ class Burst:
         held, pool, others = self._held, self._engine.pool(self._pool), dict(self._held.conversations)
         passed, self._passed = self._passed, {}
         self._held, self._oldest_at = HeldMessages(), math.inf
-        for turns in held.turns(pool.deadlines.policies.any_close_on_thanks):
-            conversation = pool.conversations.get(turns.conversation_id)
-            if conversation and _are_plain(pool, conversation, turns) and _take(pool, conversation, turns):
-                del others[turns.conversation_id]
+        for name, turns in held.turns(pool.deadlines.policies.any_close_on_thanks):
+            if (conversation := pool.conversations.get(name)) and take_turns(pool, conversation, turns):
+                del others[name]
             yield
         for count, messages in held.messages(list(others)):
             self._engine.apply_all(messages)
@@ -89,42 +88,3 @@ class Burst:
         return sum(it is not None and not it.packed_in and is_calm(it) for it in sample) >= CALM_SHARE * len(
             sample
         )
-
-
-def _are_plain(pool: Pool, conversation: Conversation, turns: Turns) -> bool:
-    return (
-        not conversation.packed_in
-        and is_calm(conversation)
-        and pool.watermark <= turns.first_at > conversation.transcript.last_at
-        and conversation.transcript.row_count + turns.count <= MAX_ROWS
-        and not conversation.adjustment
-        and turns.queue in (None, conversation.queue)
-        and turns.customer_id in (None, conversation.customer_id)
-        and (not turns.customer_is_first or customer_may_follow(conversation))
-        and (turns.agent_at == -math.inf or agent_may_follow(conversation, turns.author))
-    )
-
-
-def _take(pool: Pool, conversation: Conversation, turns: Turns) -> bool:
-    """False, with nothing changed, if one of them is a retry."""
-    transcript, silent_since = conversation.transcript, conversation.transcript.last_at
-    if not transcript.remember_all(turns.id_digests):
-        return False
-    if has_answer := turns.agent_at > -math.inf:
-        transcript.agent_at = transcript.authors[turns.author] = turns.agent_at
-        transcript.agent_cues = turns.agent_cues
-        credit_agent(pool, conversation, turns.author, turns.agent_at)
-    if turns.customer_at > -math.inf:
-        transcript.customer_at, transcript.customer_cues = turns.customer_at, turns.customer_cues
-        transcript.needs_reply, transcript.asked_at = True, max(transcript.asked_at, turns.asked_at)
-    if has_answer or conversation.waiting_since is None:
-        pool.waiting.set(conversation, turns.unanswered_since if turns.unanswered_since > -math.inf else None)
-    transcript.row_bytes = transcript.row_bytes + turns.row_bytes
-    transcript.count += turns.count
-    transcript.last_at = max(turns.customer_at, turns.agent_at)
-    conversation.plan, conversation.queue_at = None, max(conversation.queue_at, turns.queue_at)
-    pool.changed_conversations[conversation.id] = None
-    pool.agents.touch_holder(conversation)
-    pool.schedule.review_after_turn(conversation, transcript.last_at - silent_since)
-    pool.note_unsent_points(conversation)
-    return True

@@ -13,10 +13,9 @@ from ...models.array_layout import AGENT, CUSTOMER
 from ...models.jit import Floats
 from ..events import Columns, Message, events_of
 from ..state.transcript import id_digest
-from .turns import MessageArrays, SortedMessages, Turns
+from .turns import OTHER_PARTY, MessageArrays, SortedMessages, Turns
 
-_OTHER = 2
-_PARTIES = {"customer": CUSTOMER, "agent": AGENT, "bot": _OTHER, "note": _OTHER, "system": _OTHER}
+_PARTIES = {"customer": CUSTOMER, "agent": AGENT} | dict.fromkeys(("bot", "note", "system"), OTHER_PARTY)
 
 
 class HeldMessages:
@@ -48,11 +47,15 @@ class HeldMessages:
         self._packed.append(msgspec.msgpack.encode(columns))
         self.count += len(names)
 
-    def turns(self, thanks_may_close: bool) -> Iterator[Turns]:
-        """For each conversation whose messages may all be plain."""
+    def turns(self, thanks_may_close: bool) -> Iterator[tuple[str, Turns]]:
+        """Each conversation whose messages may all be plain."""
         order = np.argsort(np.concatenate([it.conversation for it in self._arrays]), kind="stable")
         each = MessageArrays(*(np.concatenate(pieces)[order] for pieces in zip(*self._arrays, strict=True)))
-        return SortedMessages(each).turns(list(self.conversations), list(self._labels), thanks_may_close)
+        names, numbered = (
+            list(self.conversations),
+            SortedMessages(each).turns(list(self._labels), thanks_may_close),
+        )
+        return ((names[number], turns) for number, turns in numbered)
 
     def messages(self, conversations: Sequence[str]) -> Iterator[tuple[int, list[Message]]]:
         """Those of some conversations, in the lots that they were added in, with the `count` after each."""

@@ -12,6 +12,8 @@ from ...models.array_layout import AGENT, CUSTOMER
 from ...models.jit import Floats, Ints
 from ..state.transcript import ASKS_FOR_MORE, THANKS
 
+OTHER_PARTY = 2
+"""Beside `CUSTOMER` and `AGENT`: a bot, a note or the system."""
 _STEP_CONVERSATIONS = 256
 _NO_PLACE = -1
 
@@ -21,7 +23,6 @@ _Flags = NDArray[np.bool_]
 class Turns(msgspec.Struct, gc=False):
     """The messages of one conversation, each later than the one before. A time is -inf if there is none."""
 
-    conversation_id: str
     count: int
     first_at: float
     customer_is_first: bool
@@ -57,6 +58,15 @@ class MessageArrays(NamedTuple):
     has_id: _Flags
     id_digest: NDArray[np.uint64]
 
+    @property
+    def rows(self) -> Floats:
+        """As a transcript holds them."""
+        return np.column_stack((self.time, self.party, self.words, self.sentiment)).astype(float, copy=False)
+
+    def where(self, wanted: _Flags) -> "MessageArrays":
+        columns: list[Any] = [column[wanted] for column in self]
+        return MessageArrays(*columns)
+
 
 class SortedMessages:
     """By conversation, and within each in the order that they came. A place is an index into them."""
@@ -71,11 +81,11 @@ class SortedMessages:
         self._queue = _at(each.queue, self._last_queue, 0)
         self._customer = _at(each.customer, self._last(each.customer > 0), 0)
 
-    def turns(self, names: list[str], labels: list[str | None], thanks_may_close: bool) -> Iterator[Turns]:
-        """For each conversation whose messages may all be plain, with one author, queue and customer."""
-        each, sums = self._each, self._sums(names, labels)
+    def turns(self, labels: list[str | None], thanks_may_close: bool) -> Iterator[tuple[int, Turns]]:
+        """By number, each conversation whose messages may all be plain: one author, queue and customer."""
+        each, sums = self._each, self._sums(labels)
         columns = [sums[name] for name in Turns.__struct_fields__[:-2]]
-        rows = np.column_stack((each.time, each.party, each.words, each.sentiment))
+        rows = each.rows
         row_bytes, id_bytes = rows.tobytes(), each.id_digest[each.has_id].tobytes()
         bounds = np.append(self._starts, len(rows))
         id_bounds = np.append(0, each.has_id.cumsum())[bounds] * each.id_digest.itemsize
@@ -84,7 +94,8 @@ class SortedMessages:
         for first in range(0, len(plain), _STEP_CONVERSATIONS):
             some = plain[first : first + _STEP_CONVERSATIONS]
             pieces = _pieces(row_bytes, row_bounds, some), _pieces(id_bytes, id_bounds, some)
-            yield from map(Turns, *(column[some].tolist() for column in columns), *pieces)
+            turns = map(Turns, *(column[some].tolist() for column in columns), *pieces)
+            yield from zip(some.tolist(), turns, strict=True)
 
     def _is_plain(self, thanks_may_close: bool) -> _Flags:
         """For each message, as far as that can be told without its conversation's state."""
@@ -100,14 +111,13 @@ class SortedMessages:
         )
         return is_plain
 
-    def _sums(self, names: list[str], labels: list[str | None]) -> dict[str, NDArray[Any]]:
+    def _sums(self, labels: list[str | None]) -> dict[str, NDArray[Any]]:
         """The fields of `Turns`, but for its bytes."""
         each, starts, label = self._each, self._starts, np.array(labels, object)
         last_customer, last_agent = self._last(self._by_customer), self._last_agent
         may_ask = (each.needs_reply == 1) | (each.cues < 0) | (each.cues & ASKS_FOR_MORE > 0)
         unanswered = np.where(last_customer > last_agent, np.maximum(last_agent + 1, starts), _NO_PLACE)
         return {
-            "conversation_id": np.array(names, object),
             "count": np.diff(starts, append=len(each.time)),
             "first_at": each.time[starts],
             "customer_is_first": self._by_customer[starts],

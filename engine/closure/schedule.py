@@ -90,7 +90,7 @@ class Schedule:
     def _soonest(self, conversation: Conversation) -> float:
         """A cheap lower bound on the time of its next task."""
         if conversation.lifecycle.phase != "open" or conversation.signal:
-            return -math.inf
+            return conversation.lifecycle.changed_at if conversation.lifecycle.is_finished else -math.inf
         policy = self._deadlines.policies.of(conversation.queue)
         if not conversation.transcript.count:
             return conversation.active_at + policy.idle_limit_seconds

@@ -25,6 +25,7 @@ _EPOCH = datetime.fromtimestamp(0, UTC)
 _EXACT = (1e7, 9e9)
 """Between these seconds, floats count microseconds exactly, and more quickly than `round(value, 6)`."""
 _WRITTEN_TIME = re.compile(WRITTEN_TIME, re.ASCII)
+_MINUTES = [f"{it // 60:02}:{it % 60:02}:" for it in range(1440)]
 _SECONDS, _MILLIS = [f"{it:02}." for it in range(60)], [f"{it:03}" for it in range(1000)]
 
 
@@ -115,9 +116,10 @@ def iso(seconds: float) -> str:
     micros = round((seconds - whole) * 1e6)
     if not 0 <= micros < 1_000_000:
         whole, micros = whole + micros // 1_000_000, micros % 1_000_000
-    return f"{_minute(whole // 60)}{_SECONDS[whole % 60]}{_MILLIS[micros // 1000]}{_MILLIS[micros % 1000]}Z"
+    day, minute = _day(whole // 86_400), _MINUTES[whole // 60 % 1440]
+    return f"{day}{minute}{_SECONDS[whole % 60]}{_MILLIS[micros // 1000]}{_MILLIS[micros % 1000]}Z"
 
 
 @lru_cache(maxsize=4096)
-def _minute(number: int) -> str:
-    return datetime.fromtimestamp(60 * number, UTC).isoformat()[:17]
+def _day(number: int) -> str:
+    return datetime.fromtimestamp(86_400 * number, UTC).isoformat()[:11]

@@ -123,6 +123,17 @@ def insert_change(changes: list[Change], change: Change) -> bool:
     return True
 
 
+def repeats_the_author(changes: list[Change], time: float, agent_id: str) -> bool:
+    """Whether inserting this author's message would leave the lifecycle as it is.
+
+    In a full list, the change that makes room must be a repeat too.
+    """
+    latest = changes[-1:] if len(changes) < MAX_CHANGES else changes[-2:]
+    return bool(latest) and all(
+        it.step == AUTHORED and it.agent_id == agent_id and it.time < time for it in latest
+    )
+
+
 def _least_needed(changes: list[Change]) -> int:
     """The change to drop: an author who was already the holder, or else the oldest that is superseded."""
     for index, (before, change) in enumerate(pairwise(changes[:-1]), 1):
