@@ -3,10 +3,13 @@
 `Transitions.take_message` is the full rule, and is slower. A test holds the two to the same result.
 """
 
+import math
+
 from ..models.array_layout import AGENT, CUSTOMER
 from .events import Message
 from .monitoring.drift_baseline import MOST_MESSAGES
 from .state.conversation import Conversation
+from .state.lifecycle import append_repeat, repeats_the_author
 from .state.transcript import ASKS_FOR_MORE, MAX_AUTHORS, THANKS
 from .transitions import Transitions
 
@@ -28,7 +31,7 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
         return False
 
     if sender == "agent":
-        is_plain = agent_may_follow(conversation, author)
+        is_plain = agent_may_follow(conversation, author, time)
     elif sender != "customer" or asks is False or (policies.any_close_on_thanks and (cues or 0) & THANKS):
         is_plain = False
     else:
@@ -42,6 +45,8 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
         if waiting_since is not None:
             pool.waiting.set(conversation, None)
         credit_agent(pool, conversation, author, time)
+        if author is not None and not conversation.lifecycle.is_explicit:
+            append_repeat(conversation.changes, time, author)
     else:
         party, transcript.customer_cues = CUSTOMER, -1 if cues is None else cues
         transcript.customer_at, transcript.needs_reply = time, True
@@ -68,10 +73,13 @@ def take_plain_turn(pool: Transitions, message: Message) -> bool:
     return True
 
 
-def agent_may_follow(conversation: Conversation, author: str | None) -> bool:
+def agent_may_follow(conversation: Conversation, author: str | None, time: float) -> bool:
     """Whether an agent's message leaves the holder as it is, and no other author must be forgotten."""
-    has_room = len(conversation.transcript.authors) < MAX_AUTHORS
-    return has_room and (author is None or conversation.lifecycle.is_explicit)
+    return len(conversation.transcript.authors) < MAX_AUTHORS and (
+        author is None
+        or conversation.lifecycle.is_explicit
+        or repeats_the_author(conversation.changes, time, author)
+    )
 
 
 def customer_may_follow(conversation: Conversation) -> bool:
@@ -90,13 +98,14 @@ def credit_agent(pool: Transitions, conversation: Conversation, author: str | No
 
 
 def is_calm(conversation: Conversation) -> bool:
-    """Whether it is open, has never been handed on, ended or signalled, and last had a message."""
+    """Whether it is open, has no signal, was never handed on, closed or expired, and last had a message."""
     lifecycle, silent_since = conversation.lifecycle, conversation.transcript.last_at
     return (
         conversation.transcript.count > 0
         and lifecycle.changed_at <= silent_since >= conversation.wait_restarted_at
         and lifecycle.phase == "open"
-        and not (lifecycle.has_ended or lifecycle.handovers)
+        and lifecycle.ended_at == -math.inf
+        and not lifecycle.handovers
         and not (conversation.signal or conversation.first_close)
         and conversation.rule_met_at is None
     )

@@ -57,7 +57,9 @@ def looking_ahead(
     numbered, flags, start = enumerate(events), is_left.data, 0
     for first in range(0, len(places), WINDOW_MESSAGES):
         window = slice(first, first + WINDOW_MESSAGES)
-        runs = _runs(log.messages[window], places[window], stretches[window], policy)
+        runs = _runs(
+            log.messages[window], places[window], stretches[window], policy, len(log.assignments) > 0
+        )
         end = int(places[window][-1]) + 1
         some = islice(numbered, end - start)
         for place, event in compress(some, flags[start:end]) if has_one_pool else some:
@@ -104,7 +106,9 @@ def _places_and_stretches(log: Log) -> tuple[Ints, Ints]:
     return places, stretches * len(pool_names) + pools
 
 
-def _runs(messages: pa.Table, places: Ints, stretches: Ints, policy: ClosurePolicy) -> dict[int, _Run]:
+def _runs(
+    messages: pa.Table, places: Ints, stretches: Ints, policy: ClosurePolicy, has_assignments: bool
+) -> dict[int, _Run]:
     """By the place of their first message."""
     order = np.argsort(stretches, kind="stable")
     (each, labels), places = _arrays_of(messages.take(order)), places[order]
@@ -114,6 +118,9 @@ def _runs(messages: pa.Table, places: Ints, stretches: Ints, policy: ClosurePoli
     else:
         zeta = 1 / (_MARGIN * policy.threshold)
     follows = _come_before_any_deadline(policy.packed, each.rows, stretches[order], zeta, longest)
+    if not has_assignments:  # an agent's first message in a run may take the conversation
+        answers = np.flatnonzero(each.party == AGENT)
+        follows[answers[np.diff(np.cumsum(~follows)[answers], prepend=0) > 0]] = False
     firsts = np.flatnonzero(~follows)
     counts = np.diff(firsts, append=len(follows)) - 1
     is_long = counts >= _FEWEST_FOLLOWERS
@@ -166,7 +173,7 @@ def _come_before_any_deadline(
 ) -> NDArray[np.bool_]:
     """Which rows follow the row before while the mass at K = 1 is still above `zeta`.
 
-    The mass begins anew wherever the engine may have forgotten the earlier messages. That only lowers it.
+    Each run counts only its own messages, since the engine may have forgotten those before it.
     """
     follows, masses = np.zeros(len(rows), np.bool_), no_masses(packed)
     for i in range(len(rows)):
@@ -175,7 +182,7 @@ def _come_before_any_deadline(
         if i and stretches[i] == stretches[i - 1] and is_between_people and gap < longest_gap:
             age(packed, masses, 1.0, gap)
             follows[i] = gap > 0 and masses.sum() > zeta
-        else:
+        if not follows[i]:
             masses[:] = 0
         if rows[i, SENDER] < OTHER_PARTY:
             excite(packed, masses, int(rows[i, SENDER]), rows[i, WORDS], rows[i, SENTIMENT])

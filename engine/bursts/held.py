@@ -17,20 +17,25 @@ from .turns import OTHER_PARTY, MessageArrays, SortedMessages, Turns
 
 _PARTIES = {"customer": CUSTOMER, "agent": AGENT} | dict.fromkeys(("bot", "note", "system"), OTHER_PARTY)
 
+Key = tuple[str, str]
+"""A pool and a conversation."""
+
 
 class HeldMessages:
     def __init__(self) -> None:
         self.count = 0
-        self.conversations: dict[str, int] = defaultdict(itertools.count().__next__)
+        self.conversations: dict[Key, int] = defaultdict(itertools.count().__next__)
         self._labels: dict[str | None, int] = defaultdict(itertools.count(1).__next__, {None: 0})
         self._arrays: list[MessageArrays] = []
         self._packed: list[bytes] = []
         """The messages whole, for those that turn out to need the full rule."""
 
     def add(self, columns: Columns) -> None:
-        names, times, senders, ids, words, sentiment, authors, needs, queues, _, customers, _, cues = columns
+        names, times, senders, ids, words, sentiment, authors, needs, queues, pools, customers, _, cues = (
+            columns
+        )
         arrays = MessageArrays(
-            conversation=np.array([self.conversations[it] for it in names]),
+            conversation=np.array([self.conversations[it] for it in zip(pools, names, strict=True)]),
             time=_floats(times),
             party=np.array([_PARTIES[it] for it in senders], np.int8),
             words=_floats(words),
@@ -47,17 +52,14 @@ class HeldMessages:
         self._packed.append(msgspec.msgpack.encode(columns))
         self.count += len(names)
 
-    def turns(self, thanks_may_close: bool) -> Iterator[tuple[str, Turns]]:
+    def turns(self, thanks_may_close: bool) -> Iterator[tuple[Key, Turns]]:
         """Each conversation whose messages may all be plain."""
         order = np.argsort(np.concatenate([it.conversation for it in self._arrays]), kind="stable")
         each = MessageArrays(*(np.concatenate(pieces)[order] for pieces in zip(*self._arrays, strict=True)))
-        names, numbered = (
-            list(self.conversations),
-            SortedMessages(each).turns(list(self._labels), thanks_may_close),
-        )
-        return ((names[number], turns) for number, turns in numbered)
+        keys, labels = list(self.conversations), list(self._labels)
+        return ((keys[number], it) for number, it in SortedMessages(each).turns(labels, thanks_may_close))
 
-    def messages(self, conversations: Sequence[str]) -> Iterator[tuple[int, list[Message]]]:
+    def messages(self, conversations: Sequence[Key]) -> Iterator[tuple[int, list[Message]]]:
         """Those of some conversations, in the lots that they were added in, with the `count` after each."""
         is_wanted, count = np.zeros(len(self.conversations), bool), 0
         is_wanted[[self.conversations[it] for it in conversations]] = True

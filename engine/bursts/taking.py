@@ -2,9 +2,11 @@
 
 import math
 
+from ...models.array_layout import AGENT
 from ..plain_turns import agent_may_follow, credit_agent, customer_may_follow, is_calm
 from ..state.conversation import Conversation
-from ..state.transcript import MAX_ROWS
+from ..state.lifecycle import append_repeat
+from ..state.transcript import MAX_ROWS, ROW
 from ..transitions import Transitions
 from .turns import Turns
 
@@ -33,7 +35,7 @@ def _are_plain(pool: Transitions, conversation: Conversation, turns: Turns) -> b
         and turns.queue in (None, conversation.queue)
         and turns.customer_id in (None, conversation.customer_id)
         and (not turns.customer_is_first or customer_may_follow(conversation))
-        and (turns.agent_at == -math.inf or agent_may_follow(conversation, turns.author))
+        and (turns.agent_at == -math.inf or agent_may_follow(conversation, turns.author, turns.first_at))
     )
 
 
@@ -43,6 +45,10 @@ def _take(pool: Transitions, conversation: Conversation, turns: Turns) -> None:
         transcript.agent_at = transcript.authors[turns.author] = turns.agent_at
         transcript.agent_cues = turns.agent_cues
         credit_agent(pool, conversation, turns.author, turns.agent_at)
+        if turns.author is not None and not conversation.lifecycle.is_explicit:
+            for time, party, _, _ in ROW.iter_unpack(turns.row_bytes):
+                if party == AGENT:
+                    append_repeat(conversation.changes, time, turns.author)
     if turns.customer_at > -math.inf:
         transcript.customer_at, transcript.customer_cues = turns.customer_at, turns.customer_cues
         transcript.needs_reply, transcript.asked_at = True, max(transcript.asked_at, turns.asked_at)

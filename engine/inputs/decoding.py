@@ -1,6 +1,7 @@
 """From a record's bytes to events, or to the reason why not. Message text ends here."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated, Any, NamedTuple, Self
 
 import msgspec
@@ -297,20 +298,32 @@ class Decoder:
         self.unpacker = Unpacker(sources)
         self.runs_programs = self.unpacker.runs_programs
         self._reducer = reducer_for(cues or _ENGLISH)
-        self._reads_plain_messages = list(sources) in (
+        self._keeps_our_names = list(sources) in (
             [Source(kind="messages", topic=source.topic)] for source in sources
         )
+        self._has_only_messages = not (self.runs_programs or self.unpacker.indexes_lists) and [
+            (it.kind, it.where, it.unless) for it in sources
+        ] == [("messages", {}, {})]
 
     def plain_messages(self, raws: Sequence[Any], latest: float) -> Columns | None:
-        """A short cut, if all are messages in our own fields and no others. None leaves them to `decode`."""
+        """A short cut, if each is one message in JSON that needs no mending. None leaves them to `decode`."""
         try:
-            if not self._reads_plain_messages or max(map(len, raws)) > MAX_RECORD_BYTES:
+            if not self._has_only_messages or max(map(len, raws)) > MAX_RECORD_BYTES:
                 return None
-            columns = _message_columns(list(map(_parse_plain_message, raws)), self._reducer)
+            columns = _message_columns(self._parse_plain_messages(raws), self._reducer)
         except Exception:  # whatever the cause, `decode` gives it
             return None
         _, times, *_ = columns
         return columns if max(times) <= latest else None
+
+    def _parse_plain_messages(self, raws: Sequence[bytes]) -> list[_PlainMessage]:
+        if self._keeps_our_names:
+            with suppress(msgspec.ValidationError):
+                return list(map(_parse_plain_message, raws))
+        if any(raw.startswith(b"\0") for raw in raws):
+            raise EbbtideError("a schema registry may have to read it")
+        (mapper,) = self.unpacker.mappers
+        return msgspec.convert([mapper.translate(parse_record(raw)) for raw in raws], list[_PlainMessage])
 
     def decode(self, raw: bytes, latest: float) -> Decoded:
         try:

@@ -10,18 +10,7 @@ from ...models.jit import Floats
 from ..closure.deadlines import ClosurePolicy, Deadline
 from ..events import Message
 from ..outputs import Signal
-from .lifecycle import (
-    AUTHORED,
-    CLOSED,
-    EXPIRED,
-    RELEASED,
-    Change,
-    Handover,
-    Lifecycle,
-    Step,
-    insert_change,
-    repeats_the_author,
-)
+from .lifecycle import AUTHORED, CLOSED, EXPIRED, RELEASED, Change, Handover, Lifecycle, Step, insert_change
 from .transcript import Transcript
 
 LISTED_FIELDS = (
@@ -168,8 +157,7 @@ class Conversation:
             self.reported = max(index, 1)
         moved = self.lifecycle.has_ended and self._undo_endings(message, goodbye_seconds)
         if message.sender == "agent" and message.agent_id is not None and not self.lifecycle.is_explicit:
-            is_no_news = repeats_the_author(self.changes, time, message.agent_id)
-            moved |= self.record(time, AUTHORED, message.agent_id) and not is_no_news
+            moved |= self.record(time, AUTHORED, message.agent_id)
         if self.signal or self.rule_met_at is not None:
             self.drop_own_endings(time)
             return True

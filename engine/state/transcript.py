@@ -27,8 +27,8 @@ NAMELESS_BOT = ""
 _DIGEST_BYTES = 8
 _POINT_BYTES = 8
 _ID_HASHER = hashlib.blake2b(digest_size=_DIGEST_BYTES)  # a copy is quicker than a new one
-_FLOAT, _ROW = np.dtype(np.float64), struct.Struct("4d")
-_ROW_BYTES = _ROW.size
+_FLOAT, ROW = np.dtype(np.float64), struct.Struct("4d")
+_ROW_BYTES = ROW.size
 _ID_BYTES = MAX_REMEMBERED_IDS * _DIGEST_BYTES
 THANKS = Cue.THANKS.value
 ASKS_FOR_MORE = (Cue.QUESTION | Cue.REQUEST | Cue.PROBLEM).value
@@ -140,7 +140,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
 
     def append(self, time: float, party: int, words: float | None, sentiment: float | None) -> None:
         """Add the row of a message that is later than all before it."""
-        row = _ROW.pack(time, party, nan if words is None else words, nan if sentiment is None else sentiment)
+        row = ROW.pack(time, party, nan if words is None else words, nan if sentiment is None else sentiment)
         self.row_bytes, self.last_at, self.count = self.row_bytes + row, time, self.count + 1
 
     def _note_customer(self, time: float, stated_need: bool | None, cues: int) -> None:
@@ -171,7 +171,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         self.row_bytes = self.row_bytes[_ROW_BYTES:]
 
     def time_of(self, index: int) -> float:
-        time: float = _ROW.unpack_from(self.row_bytes, (index - self.count) * _ROW_BYTES)[TIME]
+        time: float = ROW.unpack_from(self.row_bytes, (index - self.count) * _ROW_BYTES)[TIME]
         return time
 
     def count_before(self, time: float) -> int:
@@ -183,7 +183,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         """The later messages that are held one by one: when, and whether from the customer."""
         later = []
         for start in range(len(self.row_bytes) - _ROW_BYTES, -1, -_ROW_BYTES):
-            row = _ROW.unpack_from(self.row_bytes, start)
+            row = ROW.unpack_from(self.row_bytes, start)
             if row[TIME] <= time:
                 break
             later.append((row[TIME], row[SENDER] == CUSTOMER))

@@ -131,11 +131,12 @@ def chatter(seed):
     """Mostly plain turns, among events of every other kind."""
     draw = random.Random(seed)
     events, at = history(seed, span=1200)[:: draw.choice([2, 9, 60])], 0.0
-    for number in range(draw.choice([80, 80, 400])):
+    regulars = draw.choice([2, 2, 50])
+    for number in range(draw.choice([80, 80, 500])):
         at += draw.choice([0, 0.01, 0.1, 0.1, 1, 20])
         fields = {
             "id": draw.choice([None, "again", f"t{number}", f"t{number}"]),
-            "agent_id": draw.choice([None, "A", "A", f"a{number % 20}"]),
+            "agent_id": draw.choice([None, *"A" * regulars, f"a{number % 20}"]),
             "words": draw.choice([None, 3]),
             "sentiment": draw.choice([None, 0.4]),
             "needs_reply": draw.choice([None] * 6 + [True, False]),

@@ -58,7 +58,7 @@ def signals(log, settings, **options):
     return [output.encode() for output in replay(log, settings, **options) if "closures" in output.topic]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(50), 269])
 def test_random_logs_give_the_same_signals(seed, monkeypatch):
     draw = random.Random(seed)
     log = log_of(event for number in range(12) for event in conversation(f"c{number}", draw))

@@ -46,8 +46,10 @@ def journal(seed):
         name: {"queue": draw.choice([None, "q"]), "customer_id": draw.choice([None, name])} for name in NAMES
     }
     holders = {name: draw.choice(["A", "B", None]) for name in NAMES}
-    opening = [assigned(0, holder, name) for name, holder in holders.items() if holder]
-    yield opening + [customer(0, name, **own[name]) for name in NAMES], at
+    sites = draw.choice([["default"], ["default", "north", "south"]])
+    pools = {name: draw.choice(sites) for name in NAMES}
+    opening = [assigned(0, holder, name, pool=pools[name]) for name, holder in holders.items() if holder]
+    yield opening + [customer(0, name, pool=pools[name], **own[name]) for name in NAMES], at
     odd_share, pause = draw.choice([0, 0.02, 0.1]), draw.choice([0.001, 0.001, 0.5, 8, DAY])
     for record in range(25):
         events = []
@@ -55,7 +57,8 @@ def journal(seed):
             at, name = at + 0.0001, draw.choice(NAMES + ["c0"] * 8)
             fields = {
                 "id": draw.choice([None, f"{record}-{number}"]),
-                "agent_id": holders[name] if name < "c2" else None,
+                "agent_id": (holders[name] or "A") if name < "c2" else None,
+                "pool": pools[name],
                 "words": draw.choice([None, 3]),
                 "sentiment": draw.choice([None, 0.4]),
                 "needs_reply": draw.choice([None, None, True]),
