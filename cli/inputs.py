@@ -12,7 +12,7 @@ from ..offline.files.options import Repeats, TimeUnit
 from ..offline.loading import load_log, selection_of
 from ..offline.log import Log
 from ..offline.selection import LEAD_IN_SECONDS, Selection, select
-from .options import add_config, add_setting, settings_from
+from .options import add_config, add_setting, settings_from, share
 from .presets import add_preset, with_preset
 
 _READING_FLAGS = ("preset", "column", "label", "date_order", "timezone", "time_unit", "encoding", "repeats")
@@ -39,6 +39,12 @@ def add_inputs(parser: argparse.ArgumentParser, *, kafka: bool = True, optional:
         add_setting(group, "--prefix", "prefix", metavar="P", help="of topic names (default: ebbtide.)")
         add_read_from(group)
     add_selection(group)
+    group.add_argument(
+        "--in-holdout",
+        type=share,
+        metavar="SHARE",
+        help="only those that workers with this --holdout held out",
+    )
     add_reading(parser)
 
 
@@ -100,6 +106,7 @@ def log_from(args: argparse.Namespace, *, skip_bad_rows: bool = False) -> Log:
             until=args.until,
             pool=args.pool,
             queue=args.queue,
+            in_holdout=args.in_holdout,
             **reading_options(args),
         )
         print_notes(log.notes)
@@ -129,4 +136,5 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def selection_from(args: argparse.Namespace) -> Selection:
-    return selection_of(args.since, args.until, args.pool, args.queue, getattr(args, "timezone", None))
+    timezone, in_holdout = (getattr(args, it, None) for it in ("timezone", "in_holdout"))
+    return selection_of(args.since, args.until, args.pool, args.queue, timezone, in_holdout)

@@ -88,7 +88,7 @@ class Transitions:
             self.returns.add(conversation)
             if conversation.lifecycle.handovers:
                 conversation.lapses = lapses_of(conversation)
-            self.schedule.review_soonest(conversation)
+            self.schedule.review_restored(conversation)
             self.note_unsent_points(conversation)
             self._note_ending(conversation)
             yield conversation

@@ -36,11 +36,12 @@ def load_log(
     until: Moment | None = None,
     pool: str | None = None,
     queue: str | None = None,
+    in_holdout: float | None = None,
     **options: Any,
 ) -> Log:
     """Read files or tables, and select conversations. `options` are those of `reading_of`."""
     reading = reading_of(**options)
-    selection = selection_of(since, until, pool, queue, reading.timezone)
+    selection = selection_of(since, until, pool, queue, reading.timezone, in_holdout)
     if not isinstance(messages, Log):
         days = (selection.since - LEAD_IN_SECONDS, selection.until)
         messages = read_log(
@@ -95,13 +96,19 @@ def _pairs(flag: str, given: Pairs | None, known: Collection[str], ours_first: b
 
 
 def selection_of(
-    since: Moment | None, until: Moment | None, pool: str | None, queue: str | None, timezone: str | None
+    since: Moment | None,
+    until: Moment | None,
+    pool: str | None,
+    queue: str | None,
+    timezone: str | None,
+    in_holdout: float | None = None,
 ) -> Selection:
     return Selection(
         -math.inf if since is None else _seconds("--since", since, timezone),
         math.inf if until is None else _seconds("--until", until, timezone),
         pool,
         queue,
+        in_holdout,
     )
 
 

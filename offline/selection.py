@@ -1,4 +1,4 @@
-"""The part of a log that belongs to a time range, a pool or a queue."""
+"""The part of a log that belongs to a time range, a pool, a queue or the holdout."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from ..engine.closure.rule import is_in_holdout
 from ..engine.section import DAY
 from ..models.errors import EbbtideError
 from .history.numbering import last_queues, numbered
@@ -30,10 +31,16 @@ class Selection:
     until: float = math.inf
     pool: str | None = None
     queue: str | None = None
+    in_holdout: float | None = None
+    """The share that the workers held out."""
 
     def __post_init__(self) -> None:
         if self.since >= self.until:
             raise EbbtideError("--since must be earlier than --until")
+        if self.in_holdout is not None and not 0 < self.in_holdout <= 1:
+            raise EbbtideError(
+                f"--in-holdout must be the workers' share, like 0.05 (got {self.in_holdout:g})"
+            )
 
 
 def select(log: Log, selection: Selection) -> Log:
@@ -45,10 +52,11 @@ def select(log: Log, selection: Selection) -> Log:
         chosen = _with_rows(chosen, lambda table: table.filter(holds(table["pool"], str(selection.pool))))
     if selection.until < math.inf:
         chosen = _with_rows(chosen, lambda table: table[: np.searchsorted(times_of(table), selection.until)])
-    if selection.queue is not None or selection.since > -math.inf:
+    if selection.queue is not None or selection.in_holdout or selection.since > -math.inf:
         chosen = _conversations(chosen, selection)
     if len(log.messages) and not len(chosen.messages):
-        raise NothingSelected("no conversation begins between --since and --until")
+        which = "of the holdout " * bool(selection.in_holdout)
+        raise NothingSelected(f"no conversation {which}begins between --since and --until")
     return replace(chosen, refused=log.refused, notes=log.notes)
 
 
@@ -64,6 +72,8 @@ def _conversations(log: Log, selection: Selection) -> Log:
         queues = last_queues(log, conversations)
         if not (wanted := queues == selection.queue).any():
             raise _absent("queue", selection.queue, queues)
+    if share := selection.in_holdout:
+        wanted &= np.array([is_in_holdout(name, share) for name in conversations.ids.to_pylist()], bool)
     wanted[conversations.of_message[times_of(log.messages) < selection.since]] = False
     wanted &= np.bincount(conversations.of_message, minlength=len(wanted)) > 0
     if wanted.all():

@@ -9,12 +9,12 @@ from ..models.errors import EbbtideError
 from ..offline.files.tables import FileOrTable
 from ..offline.loading import load_log
 from ..offline.log import Log
-from .keywords import PathName, refuse_unknown, settings_of
+from .keywords import PathName, refuse_unknown, settings_of, share_of
 
 Messages = FileOrTable | Log
 
 _READING = (
-    *("assignments", "presence", "since", "until", "pool", "queue", "skip_bad_rows"),
+    *("assignments", "presence", "since", "until", "pool", "queue", "in_holdout", "skip_bad_rows"),
     *("preset", "column", "label", "date_order", "timezone", "time_unit", "encoding", "repeats"),
 )
 
@@ -23,7 +23,7 @@ def read(messages: Messages, **options: Any) -> Log:
     """Read a log once, to give to the other functions. Its `notes` say what the reader assumed.
 
     `messages`, `assignments` and `presence` are each a path, or a pandas, Polars or Arrow table.
-    `since`, `until`, `pool` and `queue` select conversations.
+    `since`, `until`, `pool`, `queue` and `in_holdout` select conversations.
     `preset`, `column` (such as `{"conversation_id": "ticket"}`), `label` (such as `{"visitor": "customer"}`),
     `date_order`, `timezone`, `time_unit`, `encoding`, `repeats` and `skip_bad_rows` say how to read them.
     `config` is a settings file, or `Settings`.
@@ -44,6 +44,7 @@ class Inputs:
 
     def read(self, **defaults: Any) -> Log:
         given = {name: self.options[name] for name in _READING if self.options.get(name) is not None}
+        given["in_holdout"] = share_of("in_holdout", given.get("in_holdout"))
         settings = {it: getattr(self.settings, it) for it in ("sources", "cues", "max_clock_skew_seconds")}
         return load_log(self.messages, **settings | defaults | given)
 

@@ -1,6 +1,5 @@
 """A model and a closure rule together: when a conversation is due a signal, and how sure that is."""
 
-import hashlib
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from ..section import DAY
 from ..state.transcript import Transcript
 from .calibration import Curve, calibration_of, chance_of, log_odds, scope_of
 from .kernel import NO_HAZARD, compile_rule, deadline, forecast
-from .rule import LONGEST_SECONDS, THRESHOLD_OF, Rule
+from .rule import LONGEST_SECONDS, THRESHOLD_OF, Rule, is_in_holdout
 
 MOST_ADJUSTMENT = math.log(8)
 """The adaptive threshold asks for odds of a premature close down to an eighth of the target's."""
@@ -88,6 +87,16 @@ class ClosurePolicy:
         first, second = transcript.customer_at + after_customer, transcript.agent_at + after_agent
         return first if first > second else second
 
+    def soonest_alone(self, transcript: Transcript) -> float:
+        """A later bound than `soonest`, for the cost of solving it: the ζ rule's deadline at K = 1."""
+        if not (self.is_only_delayed and self.rule.name == "zeta"):
+            return self.soonest(transcript)
+        last_at = transcript.last_at
+        at, _ = hitting_time(
+            self.packed, transcript.rows, transcript.tail, ALONE, 1 / self.threshold, last_at
+        )
+        return last_at + self._just_under(at - last_at)
+
     def steered(self, adjustment: float) -> float:
         """The threshold that the adaptive rule uses under an adjustment."""
         if self._curve is None or self.target is None:
@@ -123,8 +132,7 @@ class ClosurePolicy:
         """Whether a signal goes to the shadow topic, where the platform does not act on it."""
         if self.rule.shadow or not self.rule.holdout or kind == "expired":
             return self.rule.shadow
-        digest = hashlib.blake2b(conversation_id.encode(), digest_size=6, person=b"holdout").digest()
-        return int.from_bytes(digest) < self.rule.holdout * 2**48
+        return is_in_holdout(conversation_id, self.rule.holdout)
 
     def _meets(self, threshold: float, transcript: Transcript, path: Floats) -> Deadline:
         chances = self._forecast(transcript) if self._is_learned else _NO_FORECAST
@@ -172,6 +180,10 @@ class ClosurePolicy:
         if self.rule.name == "zeta":
             weakest = np.array([[0.0, sender, 0.0, 1.0]])
             wait = hitting_time(self.packed, weakest, NO_TAIL, ALONE, 1 / self.threshold, 0.0)[0]
+        return self._just_under(wait)
+
+    def _just_under(self, wait: float) -> float:
+        """Less than this wait and than the limits on any wait, even after rounding."""
         return 0.99 * min(wait, self.idle_limit_seconds, self.compiled.longest_wait_seconds)
 
     def _outlook(self, concurrency: int) -> list[tuple[float, ...]]:

@@ -1,5 +1,6 @@
 """A closure rule, as settings and model files state it."""
 
+import hashlib
 from typing import Literal
 
 from pydantic import Field, ValidationError
@@ -110,3 +111,8 @@ def check_applies(rule: Rule, model: Model) -> None:
         raise EbbtideError(f"an adaptive {rule.name} rule needs a `risk` to steer to, or a tuned model")
     if rule.risk and not rule.adaptive and THRESHOLD_OF[rule.name] not in rule.model_fields_set:
         raise EbbtideError(f"model {model.label} was not tuned for {rule.family}, so `risk` cannot set it")
+
+
+def is_in_holdout(conversation_id: str, share: float) -> bool:
+    digest = hashlib.blake2b(conversation_id.encode(), digest_size=6, person=b"holdout").digest()
+    return int.from_bytes(digest) < share * 2**48

@@ -50,6 +50,14 @@ class Schedule:
         if conversation.retired_at is None:
             self._timers.bring_forward(conversation.id, self._soonest(conversation))
 
+    def review_restored(self, conversation: Conversation) -> None:
+        """After a restart most cheap bounds have passed, and each would have its conversation unpacked."""
+        soonest, transcript = self._soonest(conversation), conversation.transcript
+        if conversation.lifecycle.phase == "open" and transcript.count and soonest > -math.inf:
+            soonest = self._deadlines.policies.of(conversation.queue).soonest_alone(transcript)
+        if conversation.retired_at is None:
+            self.review(conversation, soonest)
+
     def review_after_turn(self, conversation: Conversation, silence_seconds: float) -> None:
         """For a message that continues a wait which ran undisturbed from the message before.
 

@@ -142,3 +142,14 @@ def test_an_empty_selection_says_what_there_is():
         select(CENTRE, Selection(queue="billing"))
     with pytest.raises(NothingSelected, match="between --since and --until"):
         select(CENTRE, Selection(since=seconds(99)))
+
+
+def test_the_holdout_that_is_selected_is_the_one_that_a_worker_withholds():
+    events = [agent(0, f"chat-{number}") for number in range(100)]
+    desk = Desk(rule={"holdout": 0.2}, silence_expected_messages=0).play(*events).until(600)
+    withheld = {signal["conversation_id"] for signal in desk.records("shadow-closures")}
+    selected = select(log_of(events), Selection(in_holdout=0.2))
+    assert set(selected.messages["conversation_id"].to_pylist()) == withheld
+    assert 10 < len(withheld) < 30
+    with pytest.raises(EbbtideError, match=r"like 0.05 \(got 5\)"):
+        Selection(in_holdout=5)
