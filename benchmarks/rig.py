@@ -51,6 +51,12 @@ def messages(count: int, conversations: int) -> Iterator[Record]:
         yield message(draw.randrange(conversations), draw.choice(("customer", "agent")))
 
 
+def in_eight_pools(record: Record) -> Record:
+    """With a field that Ebbtide does not know, as most platforms' records have."""
+    number = int(record["conversation_id"].removeprefix("chat-"))
+    return record | {"pool": f"site-{number % 8}", "channel": "web"}
+
+
 def fresh_settings(bootstrap: str, **changes: Any) -> Settings:
     return Settings(bootstrap=bootstrap, prefix=f"bench-{uuid.uuid4().hex[:8]}.", **changes)
 
@@ -83,6 +89,7 @@ class Rig:
         self.topics = topics
         self._folder = folder
         self._sent = 0
+        self.reshape: Callable[[Record], Record] = dict
         self.start()
 
     def start(self) -> None:
@@ -110,7 +117,7 @@ class Rig:
         return int(peak[1]) * 1024 / 1e6 if peak else self.megabytes
 
     def send(self, topic: str, records: Iterator[Record]) -> None:
-        self._sent += send_keyed(self.topics, topic, records)
+        self._sent += send_keyed(self.topics, topic, map(self.reshape, records))
 
     def settle(self) -> None:
         """Wait until every event is applied, and its residual, which waits out the lateness, is committed.

@@ -2,7 +2,8 @@
 
 python -m benchmarks.worker [PART ...] [--bootstrap HOST:PORT]
 
-The parts are quix, faust, latency, scale, backlog, memory and million. The last two run only when named.
+The parts are quix, mixed, faust, latency, scale, backlog, memory and million. The last two run only when
+named. `mixed` is `quix` without the shortcut for bursts: eight pools, an unknown field and an adaptive rule.
 Quix Streams pins older libraries than Ebbtide's, so it runs from an environment of its own (`--quix-python`).
 """
 
@@ -12,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from benchmarks.rig import (
     assignments,
     cpu_seconds,
     fresh_settings,
+    in_eight_pools,
     message,
     messages,
     running,
@@ -36,7 +38,7 @@ RACE_OPEN, RACE_EVENTS = 20_000, 200_000
 _PLAIN_FAUST = [sys.executable, "-m", "benchmarks.plain_faust"]
 
 
-def peer_cost(bootstrap: str, command: list[str]) -> float:
+def peer_cost(bootstrap: str, command: list[str], reshape: Callable[[Record], Record]) -> float:
     """CPU seconds per event, once the peer has started and holds state for every conversation."""
     settings = fresh_settings(bootstrap)
     with Topics(settings) as topics, tempfile.TemporaryDirectory() as folder:
@@ -45,7 +47,7 @@ def peer_cost(bootstrap: str, command: list[str]) -> float:
 
         def cost_of(records: Iterator[Record]) -> float:
             answered, before = len(topics.raw("scores")), cpu_seconds(peer.pid)
-            count = send_keyed(topics, "messages", records)
+            count = send_keyed(topics, "messages", map(reshape, records))
             wait_for(lambda: len(topics.raw("scores")) >= answered + count, "the peer", PATIENCE_SECONDS)
             return (cpu_seconds(peer.pid) - before) / count
 
@@ -65,12 +67,14 @@ def peer_cost(bootstrap: str, command: list[str]) -> float:
                 peer.kill()
 
 
-def race(bootstrap: str, name: str, command: list[str], rounds: int) -> None:
-    print(f"{RACE_EVENTS:,} messages over {RACE_OPEN:,} open conversations, in events per CPU-second")
-    ratios = []
+def race(bootstrap: str, name: str, command: list[str], rounds: int, is_mixed: bool = False) -> None:
+    where = " in eight pools, under an adaptive rule" * is_mixed
+    print(f"{RACE_EVENTS:,} messages over {RACE_OPEN:,} open conversations{where}, in events per CPU-second")
+    ratios, reshape = [], in_eight_pools if is_mixed else dict
     for _ in range(rounds):
-        peer = peer_cost(bootstrap, command)
-        with running(bootstrap) as rig:
+        peer = peer_cost(bootstrap, command, reshape)
+        with running(bootstrap, rule={"risk": 0.1, "adaptive": True} if is_mixed else {}) as rig:
+            rig.reshape = reshape
             rig.open(RACE_OPEN)
             own = rig.cost_of(RACE_EVENTS, RACE_OPEN)
         ratios.append(peer / own)
@@ -78,16 +82,16 @@ def race(bootstrap: str, name: str, command: list[str], rounds: int) -> None:
     print(f"  median {statistics.median(ratios):.2f}×")
 
 
-def quix(bootstrap: str, python: Path, rounds: int) -> None:
+def quix(bootstrap: str, python: Path, rounds: int, is_mixed: bool = False) -> None:
     if not python.exists():
         sys.exit(f"{python} is missing: `make bench` installs Quix Streams there, or give --quix-python")
-    race(bootstrap, "Quix Streams", [str(python.absolute()), "-m", "benchmarks.quix"], rounds)
+    race(bootstrap, "Quix Streams", [str(python.absolute()), "-m", "benchmarks.quix"], rounds, is_mixed)
 
 
 def scale(bootstrap: str, steady_seconds: int) -> None:
     bursts, trickles = [], []
     for conversations in (OPEN, 10 * OPEN):
-        with running(bootstrap, silence_expected_messages=0) as rig:
+        with running(bootstrap) as rig:
             rig.open(conversations)
             if steady_seconds:
                 trickles.append(rig.steady_cost_of(RATE, steady_seconds, conversations))
@@ -101,8 +105,8 @@ def scale(bootstrap: str, steady_seconds: int) -> None:
 
 
 def million(bootstrap: str, conversations: int) -> None:
-    """They open in waves, as in a centre that fills up. The rule is one that none of them meets meanwhile."""
-    with running(bootstrap, silence_expected_messages=0, rule={"timeout_seconds": 7200}) as rig:
+    """They open in waves, as in a centre that fills up."""
+    with running(bootstrap) as rig:
         for first in range(0, conversations, 5 * OPEN):
             wave = range(first, min(first + 5 * OPEN, conversations))
             rig.send("assignments", _held_in_tens(wave))
@@ -172,11 +176,12 @@ def main() -> None:
     parser.add_argument("--bootstrap", help="a broker to use in place of a throwaway one")
     parser.add_argument("--conversations", type=int, default=1_000_000, help="for memory and million")
     parser.add_argument("--quix-python", type=Path, default=ROOT / "build/quix/bin/python")
-    parser.add_argument("--rounds", type=int, default=5, help="for quix")
+    parser.add_argument("--rounds", type=int, default=5, help="for quix and mixed")
     parser.add_argument("--steady-seconds", type=int, default=30, help="for scale; 0 leaves only the burst")
     args = parser.parse_args()
     parts = {
         "quix": partial(quix, python=args.quix_python, rounds=args.rounds),
+        "mixed": partial(quix, python=args.quix_python, rounds=args.rounds, is_mixed=True),
         "faust": partial(race, name="plain Faust", command=_PLAIN_FAUST, rounds=1),
         "latency": latency,
         "scale": partial(scale, steady_seconds=args.steady_seconds),
