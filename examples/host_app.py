@@ -18,7 +18,7 @@ plugin = install(app, settings)
 @app.agent(plugin.closures)
 async def close_conversations(signals: AsyncIterable[dict[str, Any]]) -> None:
     async for signal in signals:
-        if signal["kind"] == "close":
+        if signal["kind"] in ("close", "expired"):
             # First make the check in docs/topics.md, "Before you close". A restart may repeat this call.
             print(f"close {signal['conversation_id']}", flush=True)
 
