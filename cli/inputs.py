@@ -120,7 +120,9 @@ def log_from(args: argparse.Namespace, *, skip_bad_rows: bool = False) -> Log:
         with_preset(settings_from(args), args), selection.since - LEAD_IN_SECONDS, args.read_from
     )
     print_notes(log.notes)
-    return select(log, selection)
+    chosen = select(log, selection)
+    print_notes(chosen.notes[len(log.notes) :])
+    return chosen
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

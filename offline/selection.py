@@ -55,9 +55,12 @@ def select(log: Log, selection: Selection) -> Log:
     if selection.queue is not None or selection.in_holdout or selection.since > -math.inf:
         chosen = _conversations(chosen, selection)
     if len(log.messages) and not len(chosen.messages):
-        which = "of the holdout " * bool(selection.in_holdout)
-        raise NothingSelected(f"no conversation {which}begins between --since and --until")
-    return replace(chosen, refused=log.refused, notes=log.notes)
+        if selection.in_holdout:
+            raise NothingSelected("none of the chosen conversations is in the holdout")
+        raise NothingSelected("no conversation begins between --since and --until")
+    share = selection.in_holdout
+    notes = [f"only the conversations in a holdout of {share:g} were kept"] if share else []
+    return replace(chosen, refused=log.refused, notes=log.notes + notes)
 
 
 def _with_rows(log: Log, rows_of: Callable[[pa.Table], pa.Table]) -> Log:

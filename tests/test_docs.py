@@ -102,6 +102,7 @@ def test_the_live_tutorial_goes_from_shadow_mode_to_closes_with_a_holdout(settin
     assert len(withheld) >= 20 + closed["expired"]
     assert chats("closures", "expired") <= withheld
     assert not chats("closures", "close") & withheld
+    assert "Added premature closes" not in live_run
     assert re.search(rf"too few.+?\b{closed['expired']} conversation", live_run, re.S), live_run
 
 

@@ -151,5 +151,6 @@ def test_the_holdout_that_is_selected_is_the_one_that_a_worker_withholds():
     selected = select(log_of(events), Selection(in_holdout=0.2))
     assert set(selected.messages["conversation_id"].to_pylist()) == withheld
     assert 10 < len(withheld) < 30
+    assert selected.notes == ["only the conversations in a holdout of 0.2 were kept"]
     with pytest.raises(EbbtideError, match=r"like 0.05 \(got 5\)"):
         Selection(in_holdout=5)
