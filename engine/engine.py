@@ -37,6 +37,8 @@ class Engine:
         self._changed_pools: dict[str, Pool] = {}
         self._woken: dict[str, Pool] = {}
         """The pools that have had an event since the clock last moved."""
+        self._with_points_left: dict[str, Pool] = {}
+        """Those whose last advance left points to `sending_points`."""
         self._due = Timers()
 
     def pool(self, name: str) -> Pool:
@@ -82,6 +84,10 @@ class Engine:
         for name in sorted(names):
             pool = self._changed_pools[name] = self.pools[name]
             yield from pool.advancing(self.watermark)
+            if pool.leaves_points:
+                self._with_points_left[name] = pool
+            else:
+                self._with_points_left.pop(name, None)
             if pool.is_disused:
                 pool.clock_changed = True
                 self._changed += stored.take_changes(pool)
@@ -93,11 +99,13 @@ class Engine:
     @property
     def is_gathering_points(self) -> bool:
         """Whether `sending_points` would need fewer records if it waited."""
-        return any(pool.is_gathering_points(self.watermark) for pool in self.pools.values())
+        pools = self._with_points_left | self._woken
+        return any(pool.is_gathering_points(self.watermark) for pool in pools.values())
 
     def sending_points(self) -> Iterator[None]:
         """Send every point that is final, in small steps."""
-        for name in [name for name, it in self.pools.items() if it.unsent_points.earliest < self.watermark]:
+        pools = self._with_points_left | self._woken
+        for name in sorted(name for name, it in pools.items() if it.unsent_points.earliest < self.watermark):
             for conversation in tasks.sending_points(pool := self.pool(name)):
                 self._changed.append(stored.take_conversation(pool, conversation))
                 yield

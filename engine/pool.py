@@ -176,10 +176,14 @@ class Pool(Transitions):
             )
         return due
 
+    @property
+    def leaves_points(self) -> bool:
+        """Whether so many conversations have points to send that `advancing` sends none."""
+        return len(self.unsent_points) > MOST_PROMPT_POINTS
+
     def is_gathering_points(self, watermark: float) -> bool:
         """Whether many conversations have points to send, of which some are final and some not yet."""
-        points = self.unsent_points
-        return len(points) > MOST_PROMPT_POINTS and points.earliest < watermark <= self.silence.newest_at
+        return self.leaves_points and self.unsent_points.earliest < watermark <= self.silence.newest_at
 
     @property
     def is_disused(self) -> bool:
@@ -215,7 +219,7 @@ class Pool(Transitions):
 
     @property
     def _prompt_points_due(self) -> float:
-        return self.unsent_points.earliest if len(self.unsent_points) <= MOST_PROMPT_POINTS else math.inf
+        return math.inf if self.leaves_points else self.unsent_points.earliest
 
     @property
     def _tidying_due(self) -> float:
