@@ -1,18 +1,18 @@
 """The pools of one journal partition. Only those with an event or a timer due cost any time."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
-from itertools import chain, groupby, islice
-from operator import attrgetter
 from typing import Any, Self
 
 from ..models.model import Model, parse_model
-from . import status, stored, tasks
+from . import passing_time, status, stored, transitions
+from .closure.outages import Outage
+from .closure.rule_selection import RuleSelector
 from .events import Event, ModelUpdate
+from .mode import LIVE, Mode
 from .outputs import Emit
-from .pool import Pool
-from .scores import MAX_LISTED
+from .pool import Pool, Shared
 from .settings import EngineSettings
 from .state.cache import UnpackedLimit
 from .state.codec import load_conversation
@@ -20,25 +20,26 @@ from .timers import Timers
 
 
 class Engine:
-    """A pure function of what is fed to it: events, settings and progress."""
+    """A pure function of what is fed to it: events, settings and progress.
+
+    The methods that are generators do long work in small steps. Change nothing else until one has ended.
+    """
 
     def __init__(
-        self, settings: EngineSettings, emit: Emit, *, live: bool = True, limit: UnpackedLimit | None = None
+        self, settings: EngineSettings, emit: Emit, *, mode: Mode = LIVE, limit: UnpackedLimit | None = None
     ) -> None:
         """Each output goes to `emit` as it is made. The engines of one process may share a `limit`."""
         self.settings = settings
         self.pools: dict[str, Pool] = {}
         self.watermark = -math.inf
-        self._live = live
-        self._emit = emit
-        self._tally: Counter[str] = Counter()
-        self._limit = limit or UnpackedLimit()
-        self._changed = [stored.entry(("settings",), settings.engine_fields())]
-        self._changed_pools: dict[str, Pool] = {}
+        self._shared = Shared(mode, emit, (limit or UnpackedLimit()) if mode.is_live else None)
+        self._changes = [stored.entry(("settings",), settings.engine_fields())]
         self._woken: dict[str, Pool] = {}
         """The pools that have had an event since the clock last moved."""
-        self._with_points_left: dict[str, Pool] = {}
-        """Those whose last advance left points to `sending_points`."""
+        self._unscored: dict[str, Pool] = {}
+        self._unsaved: dict[str, Pool] = {}
+        self._new_models: defaultdict[str, set[str]] = defaultdict(set)
+        """By pool, the queues whose conversations are yet to be looked at under a new model."""
         self._due = Timers()
 
     def pool(self, name: str) -> Pool:
@@ -46,69 +47,52 @@ class Engine:
         if (pool := self._woken.get(name)) is None:
             pool = self._woken[name] = self.pools.get(name) or self._add_pool(name, {})
             pool.set_watermark(self.watermark)
-        self._changed_pools[name] = pool
+        self._unscored[name] = self._unsaved[name] = pool
         return pool
 
     def apply(self, event: Event) -> None:
-        self.apply_all((event,))
-
-    def apply_all(self, events: Iterable[Event]) -> None:
-        for name, run in groupby(events, attrgetter("pool")):
-            pool = self.pool(name)
-            for event in run:
-                if not isinstance(event, ModelUpdate):
-                    pool.apply(event)
-                else:
-                    pool.publish(event.queue, None if event.model is None else parse_model(event.model))
-                    self._changed.append(stored.entry(("model", name, event.queue), event.model))
+        if isinstance(event, ModelUpdate):
+            self._publish(event)
+        else:
+            transitions.apply(self.pool(event.pool), event)
 
     def configure(self, settings: EngineSettings) -> None:
+        """Take up new settings. Open conversations carry on under them."""
         if (fields := settings.engine_fields()) != self.settings.engine_fields():
             self.settings = settings
-            self._changed.append(stored.entry(("settings",), fields))
+            self._changes.append(stored.entry(("settings",), fields))
             for name in self.pools:
-                self.pool(name).configure(settings)
+                self._reconfigure(self.pool(name))
+
+    def note_outage(self, outage: Outage) -> None:
+        """No events could be taken for a while, so closes are put off."""
+        self._shared.outages.add(outage)
+        self._changes.append(stored.entry(("outages",), [it._asdict() for it in self._shared.outages]))
 
     def advance(self, progress: float) -> None:
         """Every input has been read up to the time `progress`."""
-        for _ in chain(self.advancing(progress), self.sending_points()):
-            pass
+        deque(self.advancing(progress), 0)
 
     def advancing(self, progress: float) -> Iterator[None]:
-        """`advance` in small steps, but for the points that a busy pool leaves to `sending_points`."""
+        self._take_up_new_models()
         self.watermark = max(self.watermark, progress - self.settings.lateness_seconds)
         names, self._woken = set(self._woken), {}
-        while timer := self._due.pop_before(math.nextafter(self.watermark, math.inf)):
-            _, name = timer
-            names.add(name)
+        while self._due.earliest <= self.watermark and self._due:
+            names.add(self._due.pop())
         for name in sorted(names):
-            pool = self._changed_pools[name] = self.pools[name]
-            yield from pool.advancing(self.watermark)
-            if pool.leaves_points:
-                self._with_points_left[name] = pool
+            pool = self._unscored[name] = self._unsaved[name] = self.pools[name]
+            yield from passing_time.advancing(pool, self.watermark)
+            if passing_time.is_disused(pool):
+                self._drop_pool(pool)
             else:
-                self._with_points_left.pop(name, None)
-            if pool.is_disused:
-                pool.clock_changed = True
-                self._changed += stored.take_changes(pool)
-                del self.pools[name], self._changed_pools[name]
-                self._due.cancel(name)
-            else:
-                self._due.set(name, pool.next_due())
+                self._due.set(name, passing_time.next_due(pool))
 
-    @property
-    def is_gathering_points(self) -> bool:
-        """Whether `sending_points` would need fewer records if it waited."""
-        pools = self._with_points_left | self._woken
-        return any(pool.is_gathering_points(self.watermark) for pool in pools.values())
-
-    def sending_points(self) -> Iterator[None]:
-        """Send every point that is final, in small steps."""
-        pools = self._with_points_left | self._woken
-        for name in sorted(name for name, it in pools.items() if it.unsent_points.earliest < self.watermark):
-            for conversation in tasks.sending_points(pool := self.pool(name)):
-                self._changed.append(stored.take_conversation(pool, conversation))
-                yield
+    def next_due(self) -> float:
+        """No timer fires until the watermark has passed this time, unless an event comes."""
+        self._take_up_new_models()
+        for name, pool in self._woken.items():
+            self._due.set(name, passing_time.next_due(pool))
+        return self._due.earliest
 
     def letting_go(self, read_up_to: float, now: float) -> Iterator[None]:
         """While a backlog is read, retire the conversations that were closed before `read_up_to`.
@@ -116,48 +100,57 @@ class Engine:
         That time is only a guess at how far the inputs have been read, so it sends no signal.
         """
         for name in sorted(self._woken):
-            yield from tasks.letting_go(self.pool(name), read_up_to, now)
+            yield from passing_time.letting_go(self.pool(name), read_up_to, now)
 
-    def score(self) -> None:
-        """Send a score for each agent that changed."""
-        for _ in self.scoring():
-            pass
+    def score(self, listed_per_change: float = math.inf) -> None:
+        """Send a score for each agent that changed.
 
-    def scoring(self) -> Iterator[None]:
-        """`score` in small steps. Change nothing else until it has ended."""
-        for _, pool in sorted(self._changed_pools.items()):
-            for agent in pool.scoring():
-                for name, conversation in islice(agent.held.items(), MAX_LISTED):
-                    if name in pool.changed_conversations:
-                        self._changed.append(stored.take_conversation(pool, conversation))
+        `listed_per_change` bounds the conversations that scores list for each change, so that under a heavy
+        load several changes share one score.
+        """
+        deque(self.scoring(listed_per_change), 0)
+
+    def scoring(self, listed_per_change: float = math.inf) -> Iterator[None]:
+        self._take_up_new_models()
+        pools, self._unscored = self._unscored, {}
+        for _, pool in sorted(pools.items()):
+            for agent in pool.agents.take_unscored(listed_per_change):
+                pool.outbox.score(agent)
+                pool.conversations.cache.trim()
                 yield
 
+    def send_what_is_left(self, at: float) -> None:
+        """For the end of a log: the scores that were shared, and each queue's last `fit` record."""
+        self._unscored = self.pools.copy()
+        self.score()
+        for pool in self.pools.values():
+            pool.residuals.send_news(at)
+
     def saving(self) -> Iterator[None]:
-        """The work of `take_changes` in small steps. Score first, and change nothing between the two."""
-        for pool in self._changed_pools.values():
+        """The work of `take_changes`. Score first, and change nothing between the two."""
+        for pool in self._unsaved.values():
             for entry in stored.take_changes(pool):
-                self._changed.append(entry)
+                self._changes.append(entry)
                 yield
 
     @property
     def unsaved_conversations(self) -> int:
-        return sum(len(pool.changed_conversations) for pool in self._changed_pools.values())
+        return sum(len(pool.conversations.unsaved) for pool in self._unsaved.values())
 
-    def take_tally(self) -> Counter[str]:
-        """Late events, duplicates and reopenings since the last call."""
-        tally = self._tally.copy()
-        self._tally.clear()
-        return tally
-
-    def take_changes(self) -> list[tuple[bytes, bytes | None]]:
+    def take_changes(self) -> list[stored.Change]:
         """The state that changed since the last call; None deletes a key. Score first.
 
         The watermark moves all the time, so it is left to the caller to store.
         """
-        for _ in self.saving():
-            pass
-        changes, self._changed, self._changed_pools = self._changed, [], {}
+        deque(self.saving(), 0)
+        changes, self._changes, self._unsaved = self._changes, [], {}
         return changes
+
+    def take_tally(self) -> Counter[str]:
+        """Late events, duplicates and reopenings since the last call."""
+        tally = self._shared.tally.copy()
+        self._shared.tally.clear()
+        return tally
 
     def pool_statuses(self) -> dict[str, dict[str, Any]]:
         return status.pool_statuses(self.pools.values(), self.watermark)
@@ -167,8 +160,8 @@ class Engine:
         pools = self.pools.values()
         return {
             "pools": len(pools),
-            "conversations": sum(pool.open_count for pool in pools),
-            "waiting": sum(len(pool.waiting) for pool in pools),
+            "conversations": sum(pool.conversations.open_count for pool in pools),
+            "waiting": sum(len(pool.conversations.waiting) for pool in pools),
             "held_pools": sum(pool.silence.alarm for pool in pools),
         }
 
@@ -191,16 +184,49 @@ class Engine:
         limit: UnpackedLimit | None = None,
     ) -> Self:
         """The engine that wrote `state`. `settings` apply only if it holds none."""
-        fields, pools = stored.decode(state)
-        engine = cls(settings if fields is None else EngineSettings.model_validate(fields), emit, limit=limit)
+        common, pools = stored.decode(state)
+        if "settings" in common:
+            settings = EngineSettings.from_stored(common["settings"])
+        engine = cls(settings, emit, limit=limit)
         engine.watermark = watermark
+        engine._shared.outages += [Outage(**it) for it in common.get("outages", ())]
         for name, parts in pools.items():
             engine._add_pool(name, {queue: parse_model(content) for queue, content in parts["model"].items()})
             stored.restore(engine.pool(name), parts)
         return engine
 
     def _add_pool(self, name: str, published: dict[str | None, Model]) -> Pool:
-        self.pools[name] = Pool(
-            name, self.settings, published, self._emit, self._live, tally=self._tally, limit=self._limit
-        )
+        self.pools[name] = Pool(name, RuleSelector(self.settings, name, published), self._shared)
         return self.pools[name]
+
+    def _drop_pool(self, pool: Pool) -> None:
+        self._changes += stored.take_last_changes(pool)
+        del self.pools[pool.name], self._unscored[pool.name], self._unsaved[pool.name]
+        self._due.cancel(pool.name)
+
+    def _publish(self, update: ModelUpdate) -> None:
+        pool, queue = self.pool(update.pool), update.queue
+        pool.policies.publish(queue, None if update.model is None else parse_model(update.model))
+        self._changes.append(stored.entry(("model", pool.name, queue), update.model))
+        if queue is None:
+            self._reconfigure(pool)
+        else:
+            pool.queue_stats.adopt(queue)
+            self._new_models[pool.name].add(queue)
+
+    def _reconfigure(self, pool: Pool) -> None:
+        pool.policies.configure(self.settings)
+        pool.set_watermark(self.watermark)
+        for queue in list(pool.queue_stats.by_queue):
+            pool.queue_stats.adopt(queue)
+        pool.agents.touch_all()
+        for conversation in pool.conversations.each():
+            transitions.derive(pool, conversation, conversation.lifecycle)
+
+    def _take_up_new_models(self) -> None:
+        """Left until it is needed, so that models for many queues cost one pass over the conversations."""
+        while self._new_models:
+            name, queues = self._new_models.popitem()
+            for conversation in (pool := self.pools[name]).conversations.each():
+                if conversation.queue in queues:
+                    transitions.derive(pool, conversation, conversation.lifecycle)

@@ -1,8 +1,6 @@
 """The events that the engine takes: validated, without text, and timed in epoch seconds."""
 
-from collections.abc import Sequence
-from itertools import repeat
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 DEFAULT_POOL = "default"
 
@@ -66,15 +64,3 @@ EVENT_TYPES: dict[Kind, type[Event]] = {
     "models": ModelUpdate,
 }
 KIND_OF: dict[type[Event], Kind] = {event_type: kind for kind, event_type in EVENT_TYPES.items()}
-
-Columns = Sequence[Sequence[Any]]
-"""Events of one type: a column for each of its fields, in their order."""
-TIME_COLUMN, POOL_COLUMN = map(Message._fields.index, ("timestamp", "pool"))
-"""Among those of messages."""
-
-_Event = TypeVar("_Event", bound=Event)
-_new_tuple: Any = tuple.__new__  # a third of the cost of a named tuple's own constructor
-
-
-def events_of(event_type: type[_Event], columns: Columns) -> list[_Event]:
-    return list(map(_new_tuple, repeat(event_type), zip(*columns, strict=True)))

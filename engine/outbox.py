@@ -34,6 +34,7 @@ class Outbox:
         )
 
     def revocation(self, conversation: Conversation, revoked: Signal, at: float, idle_since: float) -> None:
+        at = max(at, revoked.at)
         signal_id = self._signal_id(conversation, f"revoked:{revoked.id}", at)
         signal = Signal("revoked", signal_id, at, self._deadlines.p_done(conversation, at), revoked.withheld)
         self._closure(conversation, signal, max(idle_since, conversation.opened_at), revokes=revoked.id)

@@ -142,7 +142,7 @@ def _last_assigned_at(agent: Agent) -> str | None:
 
 
 def new_entry(conversation: Conversation, deadlines: DeadlineCache, load_version: int = 0) -> ScoreEntry:
-    plan = deadlines.plan(conversation) if conversation.transcript.count else None
+    solved = deadlines.of(conversation) if conversation.transcript.count else None
     transcript, lifecycle, signal = (
         conversation.transcript,
         conversation.lifecycle,
@@ -153,11 +153,11 @@ def new_entry(conversation: Conversation, deadlines: DeadlineCache, load_version
     mass_at = as_of = max(
         conversation.active_at, assigned_at, conversation.signal.at if conversation.signal else 0.0
     )
-    if plan:
-        mass_at = max(as_of, plan.path.item(-1, TIME) + plan.delay)
-        mass = masses_under(plan, transcript, mass_at)
+    if solved:
+        mass_at = max(as_of, solved.path.item(-1, TIME) + solved.delay)
+        mass = masses_under(solved, transcript, mass_at)
         met_at = None if conversation.is_armed else conversation.rule_met_at
-        closes_at = plan.closing.at if met_at is None else met_at
+        closes_at = solved.closing.at if met_at is None else met_at
     else:
         mass, closes_at = [0.0] * len(policy.outlook(1)), math.inf
     fields = {
@@ -165,7 +165,7 @@ def new_entry(conversation: Conversation, deadlines: DeadlineCache, load_version
         "queue": conversation.queue,
         "model": policy.label,
         "assigned_at": iso(assigned_at) if assigned_at > -math.inf else None,
-        "last_message_at": iso(transcript.last_at) if plan else None,
+        "last_message_at": iso(transcript.last_at) if solved else None,
         "reply_owed": waiting_since is not None,
         "waiting_since": None if waiting_since is None else iso(waiting_since),
         "reopened": lifecycle.reopened_at > transcript.agent_at,

@@ -1,9 +1,12 @@
 """The settings that change what the engine outputs."""
 
+from collections.abc import Mapping
+from functools import reduce
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from ..models.errors import EbbtideError
 from ..models.model import BUILT_IN, Model, load_model
 from .closure.hours import Hours
 from .closure.rule import Rule, check_applies, rule_of
@@ -20,6 +23,7 @@ _ADDED_SETTINGS = (
     "absent_after_seconds",
     "forget_after_seconds",
 )
+_AS_STORED = "as stored"
 
 
 def _resolve_model(value: Any) -> Any:
@@ -83,15 +87,61 @@ class EngineSettings(Section):
         check_applies(rule_of(self.model).overridden_by(self.rule), self.model)
         return self
 
+    @model_validator(mode="after")
+    def _overrides_fit_their_models(self, info: ValidationInfo) -> Self:
+        """Earlier releases let these pass, and what they stored must still open."""
+        if info.context == _AS_STORED:
+            return self
+        for pool in dict.fromkeys(override.pool for override in self.overrides):
+            for queue in (overrides := self.overrides_by_queue(pool)):
+                model, rule = self.model_and_rule(queue, overrides, {})
+                try:
+                    check_applies(rule, model)
+                except EbbtideError as error:
+                    named = (f"{it} {name!r}" for it, name in (("pool", pool), ("queue", queue)) if name)
+                    raise EbbtideError(
+                        f"overrides for {', '.join(named) or 'every queue'}: {error}"
+                    ) from None
+        return self
+
+    @classmethod
+    def from_stored(cls, fields: dict[str, Any]) -> Self:
+        """The reverse of `engine_fields`."""
+        return cls.model_validate(fields, context=_AS_STORED)
+
     @property
     def keep_agents_seconds(self) -> float:
         """Nobody is forgotten before they count as absent."""
         return max(self.forget_after_seconds, self.absent_after_seconds)
 
-    def overrides_for(self, pool: str) -> list[Override]:
+    def overrides_for(self, pool: str | None) -> list[Override]:
         """Those that apply in a pool. A later one wins, so those that name the pool come last."""
         matching = (override for override in self.overrides if override.pool in (None, pool))
         return sorted(matching, key=lambda override: override.pool is not None)
+
+    def overrides_by_queue(self, pool: str | None) -> dict[str | None, list[Override]]:
+        by_queue: dict[str | None, list[Override]] = {}
+        for override in self.overrides_for(pool):
+            by_queue.setdefault(override.queue, []).append(override)
+        return by_queue
+
+    def model_and_rule(
+        self,
+        queue: str | None,
+        overrides: Mapping[str | None, list[Override]],
+        published: Mapping[str | None, Model],
+    ) -> tuple[Model, Rule]:
+        """A queue's model beats its pool's, and at each of those levels a published one beats the settings.
+
+        The rule is the model's own, under the settings' rule, under those of the overrides that match.
+        """
+        model, rules = self.model, [self.rule]
+        for level in dict.fromkeys((None, queue)):
+            for override in overrides.get(level, ()):
+                model = override.model or model
+                rules.append(override.rule)
+            model = published.get(level, model)
+        return model, reduce(Rule.overridden_by, rules, rule_of(model))
 
     def hours_by_queue(self, pool: str) -> dict[str | None, Hours]:
         """The opening hours that are stated for a pool's queues, and under None for the rest of the pool."""

@@ -33,12 +33,12 @@ def pool_statuses(pools: Collection[Pool], now: float) -> dict[str, dict[str, An
 
 def conversation_state(pool: Pool, conversation: Conversation, at: float) -> dict[str, Any]:
     """A conversation as a score would list it at a time, with its agent, its phase and its hourly rates."""
-    policy, lifecycle = pool.deadlines.policies.of(conversation.queue), conversation.lifecycle
+    policy, lifecycle = pool.policies.of(conversation.queue), conversation.lifecycle
     conversation.waiting_since = waiting_since(conversation, policy.rule.close_on_thanks)
     entry, concurrency = new_entry(conversation, pool.deadlines), 1
     mass = entry.mass
-    if plan := conversation.plan:
-        mass, (_, concurrency) = masses_under(plan, conversation.transcript, at), plan.path[-1]
+    if solved := conversation.deadlines:
+        mass, (_, concurrency) = masses_under(solved, conversation.transcript, at), solved.path[-1]
     rates = [
         HOUR * part * decay for part, (decay, *_) in zip(mass, policy.outlook(int(concurrency)), strict=True)
     ]
@@ -52,20 +52,20 @@ def conversation_state(pool: Pool, conversation: Conversation, at: float) -> dic
 
 
 def _urgency(pool: Pool) -> tuple[bool, bool, float]:
-    return pool.silence.alarm, len(pool.waiting) > 0, pool.newest_event_at
+    return pool.silence.alarm, len(pool.conversations.waiting) > 0, pool.clock.newest_event_at
 
 
 def _status_of(pool: Pool, now: float) -> dict[str, Any]:
     since, hours = (
-        min(pool.waiting.since.values(), default=math.inf),
-        islice(pool.deadlines.policies.hours.items(), _MAX_LISTED_HOURS),
+        min(pool.conversations.waiting.since.values(), default=math.inf),
+        islice(pool.policies.hours.items(), _MAX_LISTED_HOURS),
     )
     return {
-        "conversations": pool.open_count,
+        "conversations": pool.conversations.open_count,
         "agents": sum(agent.version > 0 for agent in pool.agents.by_id.values()),
         "held": pool.silence.alarm,
-        "waiting": len(pool.waiting),
-        "waiting_unassigned": len(pool.waiting.unassigned),
+        "waiting": len(pool.conversations.waiting),
+        "waiting_unassigned": len(pool.conversations.waiting.unassigned),
         "longest_waiting_since": iso(since) if since < math.inf else None,
         "hours": [_hours_now(queue, own, now) for queue, own in hours] or None,
     }

@@ -12,7 +12,6 @@ from typing import Any
 import orjson
 
 from .monitoring.drift import DriftMonitor
-from .monitoring.feed_guard import FeedGuard
 from .monitoring.queue_stats import QueueStats
 from .monitoring.risk import RiskTracker
 from .outputs import key_bytes
@@ -20,9 +19,10 @@ from .pool import Pool
 from .state.agent import Agent
 from .state.codec import StoredFields, dump_value, load_conversation, load_value
 from .state.conversation import Conversation
+from .state.waiting import lapses_of, waiting_since
 
 Key = tuple[str | None, ...]
-Entry = tuple[bytes, bytes | None]
+Change = tuple[bytes, bytes | None]
 PoolState = dict[str, dict[Any, Any]]
 """By kind, and then by name. Conversations are still bytes."""
 
@@ -35,67 +35,88 @@ def conversation_key(pool: str, conversation_id: str) -> bytes:
     return key_bytes(("conversation", pool, conversation_id))
 
 
-def entry(key: Key, content: Any) -> Entry:
+def entry(key: Key, content: Any) -> Change:
     """None deletes the key."""
     return key_bytes(key), None if content is None else dump_value(content)
 
 
-def take_conversation(pool: Pool, conversation: Conversation) -> Entry:
-    """Store a changed conversation ahead of the rest, while it is still in the processor's cache."""
-    value = pool.cache.save(conversation)
-    del pool.changed_conversations[conversation.id]
-    return conversation_key(pool.name, conversation.id), value
-
-
-def take_changes(pool: Pool) -> Iterator[Entry]:
+def take_changes(pool: Pool) -> Iterator[Change]:
     """What changed in a pool since the last call."""
-    for name in pool.changed_conversations:
-        conversation = pool.conversations.get(name)
-        yield conversation_key(pool.name, name), pool.cache.save(conversation) if conversation else None
+    conversations, clock = pool.conversations, pool.clock
+    for name in conversations.unsaved:
+        value = conversations.cache.save(conversations[name]) if name in conversations else None
+        yield conversation_key(pool.name, name), value
     for name in pool.agents.changed:
         agent = pool.agents.by_id.get(name)
         yield entry(("agent", pool.name, name), agent and _AGENT.of(agent))
     for queue in pool.queue_stats.changed:
         stats = pool.queue_stats.by_queue.get(queue)
         yield entry(("queue", pool.name, queue), stats and _dump_stats(stats))
-    for number, batch in pool.dropped.take_changes():
+    for number, batch in conversations.dropped.take_changes():
         yield entry(("dropped", pool.name, number), batch)
-    if pool.clock_changed:
-        clock = {"newest_event_at": pool.newest_event_at, "watched_since": pool.watched_since}
-        yield entry(("silence", pool.name), None if pool.is_disused else asdict(pool.silence) | clock)
-    pool.changed_conversations.clear()
+    if clock.is_unsaved:
+        times = {"newest_event_at": clock.newest_event_at, "watched_since": clock.watched_since}
+        yield entry(("silence", pool.name), asdict(pool.silence) | times)
+    conversations.unsaved.clear()
     pool.agents.changed.clear()
     pool.queue_stats.changed.clear()
-    pool.clock_changed = False
+    clock.is_unsaved = False
 
 
-def decode(state: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any] | None, dict[str, PoolState]]:
-    """The stored settings, if any, and each pool's state."""
-    settings, pools = None, defaultdict[str, PoolState](lambda: defaultdict(dict))
+def take_last_changes(pool: Pool) -> list[Change]:
+    """For a pool of which nothing is left."""
+    pool.clock.is_unsaved = False
+    return [*take_changes(pool), entry(("silence", pool.name), None)]
+
+
+def decode(state: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], dict[str, PoolState]]:
+    """What belongs to no pool, by kind, and each pool's state."""
+    common, pools = {}, defaultdict[str, PoolState](lambda: defaultdict(dict))
     for key, value in state:
         kind, *names = orjson.loads(key)
-        if kind == "settings":
-            settings = load_value(kind, value)
-        else:
+        if names:
             pool, name = names[0], names[1] if len(names) > 1 else None
             pools[pool][kind][name] = value if kind == "conversation" else load_value(kind, value)
-    return settings, pools
+        else:
+            common[kind] = load_value(kind, value)
+    return common, pools
 
 
 def restore(pool: Pool, state: PoolState) -> None:
     guard = state["silence"].get(None, {})
-    pool.newest_event_at = guard.pop("newest_event_at", -math.inf)
-    pool.watched_since = guard.pop("watched_since", math.inf)
-    pool.silence = FeedGuard(**guard)
+    pool.clock.newest_event_at = guard.pop("newest_event_at", -math.inf)
+    pool.clock.watched_since = guard.pop("watched_since", math.inf)
+    for name, value in guard.items():
+        setattr(pool.silence, name, value)
     for name, fields in state["agent"].items():
         pool.agents.add(Agent(name, **fields))
     for queue, fields in state["queue"].items():
-        policy = pool.deadlines.policies.of(queue)
+        policy = pool.policies.of(queue)
         drift, risk = DriftMonitor(policy.model, fields.pop("drift")), RiskTracker(policy, fields.pop("risk"))
         pool.queue_stats.put(queue, QueueStats(policy, drift, risk, **fields))
     for number, batch in state["dropped"].items():
-        pool.dropped.load(number, batch)
-    pool.resume(load_conversation(name, value) for name, value in state["conversation"].items())
+        pool.conversations.dropped.load(number, batch)
+    pool.agents.rebuild(_restoring(pool, state["conversation"]), pool.conversations.dropped.periods)
+
+
+def _restoring(pool: Pool, values: dict[str, bytes]) -> Iterator[Conversation]:
+    """What `transitions.derive` would make of each, but for the load, and without changing any score."""
+    conversations = pool.conversations
+    for name, value in values.items():
+        conversations.add(conversation := load_conversation(name, value))
+        conversations.note_phase(conversation)
+        close_on_thanks = pool.policies.of(conversation.queue).rule.close_on_thanks
+        conversations.waiting.set(conversation, waiting_since(conversation, close_on_thanks))
+        if conversation.lifecycle.handovers:
+            conversation.lapses = lapses_of(conversation)
+        pool.schedule.review_restored(conversation)
+        pool.returns.add(conversation)
+        pool.residuals.note_messages(conversation)
+        yield conversation
+        if conversation.retired_at is not None:
+            conversations.retire(conversation, conversation.retired_at)
+            conversations.cache.save(conversation)
+        conversations.cache.trim()
 
 
 def _dump_stats(stats: QueueStats) -> dict[str, Any]:

@@ -6,27 +6,26 @@
 - A finished conversation is retired: it gives its dial, and is kept for a while in case it reopens.
 """
 
-import math
-from collections.abc import Iterator
-
 from msgspec.structs import replace
 
 from .closure.schedule import Task
 from .outputs import Signal, SignalKind
+from .pool import Pool
 from .state.conversation import Conversation
 from .state.lifecycle import EXPIRED, RELEASED
-from .transitions import Transitions
+from .transitions import derive
+
+_PROMPT_SECONDS = 60.0
 
 
-def run(pool: Transitions, conversation: Conversation, at: float, task: Task, limit: float) -> None:
+def run(pool: Pool, conversation: Conversation, at: float, task: Task, limit: float) -> None:
     """Carry out a task that fell due at `at`. Every event before `limit` is in."""
-    pool.changed_conversations[conversation.id] = None
-    pool.agents.touch_holder(conversation)
-    pool.send_points(conversation, conversation.transcript.count_before(limit))
+    before = conversation.lifecycle
+    pool.residuals.send_points(conversation, conversation.transcript.count_before(limit))
     if task == "close":
         _meet_rule(pool, conversation)
     elif task == "warn":
-        _signal(pool, conversation, "warn", *pool.deadlines.plan(conversation).warning)
+        _signal(pool, conversation, "warn", *pool.deadlines.of(conversation).warning)
     elif task == "remind":
         _signal(pool, conversation, "reply_owed", at, pool.deadlines.p_done(conversation, at))
     elif task == "deliver" and conversation.signal:
@@ -34,98 +33,59 @@ def run(pool: Transitions, conversation: Conversation, at: float, task: Task, li
     elif task == "expire":
         _signal(pool, conversation, "expired", at, pool.deadlines.p_done(conversation, at))
         conversation.record(at, EXPIRED)
-        pool.restate(conversation)
     else:
         # Counted from now, so that a retry of an old backlog is still recognised.
-        _retire(pool, conversation, at, pool.watermark if pool.live else at)
+        retire(pool, conversation, at, pool.clock.watermark if pool.mode.is_live else at)
+    pool.conversations.unsaved[conversation.id] = None
+    derive(pool, conversation, before)
+    if task == "close" and pool.policies.settings.release == "on_signal":
+        pool.residuals.observe(conversation, at)  # no `closed` may come, and expiry is a day away
 
 
-def sending_points(pool: Transitions) -> Iterator[Conversation]:
-    """Send the points of the messages that the watermark has passed. It pauses at each that it changes."""
-    while timer := pool.unsent_points.pop_before(pool.watermark):
-        _, conversation_id = timer
-        conversation = pool.conversations[conversation_id]
-        end = conversation.transcript.count_before(pool.watermark)
-        if is_due := conversation.reported < end and conversation.held_until < pool.watermark:
-            pool.changed_conversations[conversation_id] = None
-            pool.send_points(conversation, end)
-        pool.note_unsent_points(conversation)
-        if is_due:
-            yield conversation
-        pool.cache.trim()
+def retire(pool: Pool, conversation: Conversation, finished_at: float, kept_from: float) -> None:
+    pool.residuals.send_dial(conversation, finished_at)
+    pool.returns.finished(conversation, finished_at)
+    pool.conversations.retire(conversation, kept_from)
 
 
-def letting_go(pool: Transitions, read_up_to: float, now: float) -> Iterator[None]:
-    """Retire what was closed before a time, ahead of the watermark, so that a backlog cannot pile up."""
-    while timer := pool.closed.pop_before(read_up_to):
-        at, conversation_id = timer
-        conversation = pool.conversations[conversation_id]
-        pool.changed_conversations[conversation_id] = None
-        pool.send_points(conversation, conversation.transcript.count)
-        pool.unsent_points.cancel(conversation_id)
-        _retire(pool, conversation, at, now)
-        pool.schedule.cancel(conversation)
-        pool.cache.trim()
-        yield
-    for conversation in evict(pool, pool.watermark):
-        if conversation.lifecycle.phase == "closed":
-            pool.dropped.add(conversation)
-        else:
-            pool.agents.forget(conversation)
-        yield
+def evict_oldest(pool: Pool) -> Conversation:
+    """Drop the conversation that has been retired for longest. Its past load is left to the caller."""
+    conversation = pool.conversations.evict_oldest()
+    pool.residuals.send_last_points(conversation)
+    pool.returns.forget(conversation)
+    pool.schedule.cancel(conversation)
+    return conversation
 
 
-def evict(pool: Transitions, now: float) -> Iterator[Conversation]:
-    """Drop the finished conversations that are too old or too many to keep. Their past load stays."""
-    most, oldest = pool.settings.retain_finished_count, now - pool.settings.retain_finished_seconds
-    while timer := pool.retired.pop_before(math.inf if len(pool.retired) > most else oldest):
-        _, conversation_id = timer
-        conversation = pool.conversations.pop(conversation_id)
-        if pool.unsent_points.due(conversation_id) < math.inf:
-            pool.send_points(conversation, conversation.transcript.count)
-            pool.unsent_points.cancel(conversation_id)
-        pool.returns.forget(conversation)
-        pool.schedule.cancel(conversation)
-        pool.cache.remove(conversation)
-        pool.changed_conversations[conversation_id] = None
-        yield conversation
-
-
-def _meet_rule(pool: Transitions, conversation: Conversation) -> None:
-    plan, closes = pool.deadlines.plan(conversation), pool.deadlines.may_close(conversation)
-    signal = pool.outbox.new_signal(conversation, "close" if closes else "reply_owed", *plan.closing)
+def _meet_rule(pool: Pool, conversation: Conversation) -> None:
+    deadlines, closes = pool.deadlines.of(conversation), pool.deadlines.may_close(conversation)
+    signal = pool.outbox.new_signal(conversation, "close" if closes else "reply_owed", *deadlines.closing)
     conversation.rule_met_at = signal.at
-    if closes or not (plan.policy.rule.reply_within_seconds or _is_reminded(conversation)):
+    if closes or not (deadlines.policy.rule.reply_within_seconds or _is_reminded(conversation)):
         _send(pool, conversation, signal)
-    # A backlog shows only the silences that lasted, so it would flatter the rule.
-    if signal.at >= pool.outbox.backfill_before and pool.judges_signals:
+    if _is_fair_trial(pool, signal):
         pool.returns.rule_met(conversation, signal)
-    if pool.settings.release == "on_signal":
+    if pool.policies.settings.release == "on_signal":
         conversation.record(signal.at, RELEASED)
-        pool.restate(conversation)
-        pool.observe(conversation, signal.at)  # no `closed` may come, and expiry is a day away
+
+
+def _is_fair_trial(pool: Pool, signal: Signal) -> bool:
+    """Whether it counts towards the risk. A backlog shows only the silences that lasted, and so flatters."""
+    if not (pool.mode.makes_residuals or pool.policies.any_adaptive):
+        return False  # nothing would ask
+    known_until = min(pool.silence.newest_at, pool.clock.watermark)
+    is_backlog = signal.at < pool.clock.watched_since or known_until > signal.at + _PROMPT_SECONDS
+    return signal.at >= pool.outbox.backfill_before and not (pool.mode.is_live and is_backlog)
 
 
 def _is_reminded(conversation: Conversation) -> bool:
     return (signal := conversation.active_signal) is not None and signal.kind == "reply_owed"
 
 
-def _signal(
-    pool: Transitions, conversation: Conversation, kind: SignalKind, at: float, p_done: float
-) -> None:
+def _signal(pool: Pool, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> None:
     _send(pool, conversation, pool.outbox.new_signal(conversation, kind, at, p_done))
 
 
-def _send(pool: Transitions, conversation: Conversation, signal: Signal) -> None:
+def _send(pool: Pool, conversation: Conversation, signal: Signal) -> None:
     conversation.signal = signal
     pool.outbox.send(conversation, signal)
-
-
-def _retire(pool: Transitions, conversation: Conversation, at: float, kept_from: float) -> None:
-    if pool.makes_residuals and conversation.transcript.count:
-        pool.outbox.dial(conversation)
-        pool.observe(conversation, at)
-    pool.returns.finished(conversation, at)
-    conversation.retired_at, conversation.plan = kept_from, None
-    pool.retired.bring_forward(conversation.id, conversation.retired_at)
-    pool.closed.cancel(conversation.id)

@@ -11,7 +11,6 @@ class Timers:
         self._due: dict[str, float] = {}
         self._heap: list[tuple[float, str]] = []
         self.earliest = math.inf
-        """No timer is due before this."""
 
     def __len__(self) -> int:
         return len(self._due)
@@ -29,22 +28,25 @@ class Timers:
             if len(self._heap) > 2 * len(self._due) + 64:
                 self._heap = [(time, name) for name, time in self._due.items()]
                 heapq.heapify(self._heap)
-                self.earliest = self._heap[0][0]
 
     def set(self, key: str, due: float) -> None:
-        self.cancel(key)
+        if due > self._due.get(key, math.inf):
+            self.cancel(key)
         self.bring_forward(key, due)
 
     def cancel(self, key: str) -> None:
-        self._due.pop(key, None)
+        if self._due.pop(key, None) == self.earliest:
+            heap = self._heap
+            while heap and self._due.get(heap[0][1]) != heap[0][0]:
+                heapq.heappop(heap)
+            self.earliest = heap[0][0] if heap else math.inf
+
+    def pop(self) -> str:
+        """Take out the earliest timer, and give its key. Ties go by key."""
+        _, key = self._heap[0]
+        self.cancel(key)
+        return key
 
     def pop_before(self, time: float) -> tuple[float, str] | None:
-        """The earliest timer, if it is due strictly before `time`. Ties go by key."""
-        heap = self._heap
-        while self.earliest < time:
-            due, key = heapq.heappop(heap)
-            self.earliest = heap[0][0] if heap else math.inf
-            if self._due.get(key) == due:
-                del self._due[key]
-                return due, key
-        return None
+        """The earliest timer, if it is due strictly before `time`."""
+        return (self.earliest, self.pop()) if self.earliest < time else None

@@ -6,15 +6,16 @@ from .engine import Engine
 from .events import Assignment, Message
 from .inputs.cues import CueWords
 from .inputs.text import reducer_for
+from .mode import Mode
 from .settings import EngineSettings
 from .state.transcript import MAX_ROWS
 
 
 def warm_up(settings: EngineSettings) -> None:
     """Run one long conversation under the settings, and one under a model that uses K."""
-    reducer_for(CueWords()).reduce_all(["plain", "<p>markup"])
+    reducer_for(CueWords()).reduce("text")
     for trial in (settings, EngineSettings()):
-        engine = Engine(trial, lambda _: None, live=False)
+        engine = Engine(trial, lambda _: None, mode=Mode(is_live=False, is_guarded=False))
         engine.apply(Assignment("trial", 0.0, "assigned", "agent"))
         for index in range(MAX_ROWS + 2):
             engine.apply(Message("trial", float(index), "agent" if index % 2 else "customer"))

@@ -10,12 +10,13 @@ from typing import get_args
 import orjson
 from tqdm import tqdm
 
+from ..engine.engine import Engine
+from ..engine.mode import Mode
 from ..engine.outputs import Output, Topic
-from ..engine.pool import Pool
+from ..engine.section import DAY
 from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError
 from .log import Log, events_of
-from .look_ahead import can_look_ahead, looking_ahead
 
 TOPICS: tuple[str, ...] = get_args(Topic)
 
@@ -43,58 +44,42 @@ def replay(
     A score lists its agent's conversations, so in a long log, or under a heavy load, several changes share
     one score unless `all_scores` is set.
     """
-    if releases_at_signal_unasked(log, settings):
-        settings = settings.model_copy(update={"release": "on_signal"})
+    release = "on_signal" if releases_at_signal_unasked(log, settings) else settings.release
     topics, count = _topics(only), sum(map(len, log.tables))
     listed_per_change = math.inf if all_scores else min(_LISTED_PER_EVENT, _LISTED_IN_ALL / max(count, 1))
-    is_scored = "scores" in topics
-    needs_only_signals = not (is_scored or "residuals" in topics or silence_guard)
-    stops_at_timers = silence_guard or (listed_per_change > 1 and not needs_only_signals)
-    pools: dict[str, Pool] = {}
-    outputs: list[Output] = []
+    is_scored, outputs = "scores" in topics, list[Output]()
+    # So that the guard sees a silence grow, and scores show every state on the way.
+    stops_at_timers = silence_guard or (is_scored and listed_per_change > 1)
 
     def emit(output: Output) -> None:
         if output.topic in topics:
             outputs.append(output)
 
-    def stop_at_timers(pool: Pool, watermark: float) -> None:
-        """So that the guard sees a silence grow, and scores show every state on the way."""
-        while (due := pool.next_due()) < watermark:
-            pool.advance(min(math.nextafter(max(due, pool.watermark), math.inf), watermark))
+    def advance(to: float) -> None:
+        while stops_at_timers and engine.watermark < to and (due := engine.next_due()) < to:
+            engine.advance(math.nextafter(max(due, engine.watermark), math.inf))
             if is_scored:
-                pool.score(listed_per_change)
-            if pool.watermark == watermark:
-                return
+                engine.score(listed_per_change)
+        engine.advance(to)
 
+    mode = Mode(is_live=False, is_guarded=silence_guard, makes_residuals="residuals" in topics)
+    engine = Engine(settings.model_copy(update={"release": release, "lateness_seconds": 0}), emit, mode=mode)
     now = 0.0
-    progress = tqdm(events_of(log), "replay", count, leave=False, unit=" events", delay=2, disable=None)
-    events = iter(progress.iterable if progress.disable else progress)
-    if needs_only_signals and can_look_ahead(settings):
-        events = looking_ahead(events, log, settings, pools)
-    for event in events:
-        if (pool := pools.get(event.pool)) is None:
-            pool = pools[event.pool] = Pool(event.pool, settings, {}, emit, False, guarded=silence_guard)
-            pool.makes_residuals = "residuals" in topics
-        now = event.timestamp
-        if stops_at_timers:
-            stop_at_timers(pool, now)
-        pool.advance(now)
-        pool.apply(event)
+    for event in tqdm(events_of(log), "replay", count, leave=False, unit=" events", delay=2, disable=None):
+        advance(now := event.timestamp)
+        engine.apply(event)
         if is_scored:
-            pool.score(listed_per_change)
+            engine.score(listed_per_change)
         if outputs:
             yield from outputs
             outputs.clear()
-    for pool in pools.values():
-        if stops_at_timers:
-            stop_at_timers(pool, math.inf)
-        if needs_only_signals:  # so the finished conversations need not be dropped one by one
-            while (due := pool.schedule.earliest) < math.inf:
-                pool.advance(math.nextafter(max(due, pool.watermark), math.inf))
-            continue
-        pool.advance(math.inf)
-        pool.score()
-        pool.report(now)
+    # Only scores could show that finished conversations are dropped, so the rest need not wait for that.
+    run_on = math.inf if is_scored else DAY
+    while engine.watermark < math.inf and (is_scored or engine.totals()["conversations"]):
+        advance(now + run_on)
+        run_on *= 2
+    if is_scored or mode.makes_residuals:
+        engine.send_what_is_left(now)
     yield from outputs
 
 

@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         raise EbbtideError(f"--holdout must be a share between 0 and 1, like 0.25 (got {args.holdout:g})")
     copier = archive(settings, args.archive, args.read_from)
     announced = copier.cursor.settings
-    workers = EngineSettings.model_validate(announced) if announced else settings
+    workers = EngineSettings.from_stored(announced) if announced else settings
     log = read_archive(args.archive, selection.since - LEAD_IN_SECONDS, selection.until)
     print_notes(log.notes)
     code = 0

@@ -15,10 +15,10 @@ from .hours import Hours, after
 from .rule_selection import RuleSelector
 
 
-def masses_under(plan: Deadlines, transcript: Transcript, time: float) -> list[float]:
-    time = max(time - plan.delay, transcript.last_at)
+def masses_under(deadlines: Deadlines, transcript: Transcript, time: float) -> list[float]:
+    time = max(time - deadlines.delay, transcript.last_at)
     masses: list[float] = np.asarray(
-        masses_at(plan.policy.packed, transcript.rows, transcript.tail, plan.path, time)
+        masses_at(deadlines.policy.packed, transcript.rows, transcript.tail, deadlines.path, time)
     ).tolist()
     return masses
 
@@ -28,19 +28,28 @@ class DeadlineCache:
         self.policies = policies
         self._agents = agents
 
-    def plan(self, conversation: Conversation) -> Deadlines:
-        """For a conversation that has a message."""
-        policy, plan = self.policies.of(conversation.queue), conversation.plan
-        version = self._agents.load_version(conversation) if policy.uses_concurrency else 0
-        if plan is None or plan.policy is not policy or plan.load_version != version:
+    def of(self, conversation: Conversation) -> Deadlines:
+        """For a conversation that has a message. Solved deadlines hold until their basis changes."""
+        policy, deadlines = self.policies.of(conversation.queue), conversation.deadlines
+        basis = (
+            policy,
+            self._agents.load_version(conversation) if policy.uses_concurrency else 0,
+            conversation.transcript.count,
+            len(conversation.transcript.row_bytes),
+            conversation.lifecycle,
+            conversation.waiting_since,
+            conversation.wait_restarted_at,
+            conversation.adjustment,
+        )
+        if deadlines is None or deadlines.basis != basis:
             lifecycle = conversation.lifecycle
             restart = max(lifecycle.woken_at, conversation.wait_restarted_at)
-            plan = self._solve(conversation, policy, version, restart)
+            deadlines = self._solve(conversation, policy, basis, restart)
             handed_at = max(lifecycle.assigned_at, conversation.waiting_since or -math.inf)
-            if plan.closing.at < handed_at:  # whoever has it now gets a chance to answer
-                plan = self._solve(conversation, policy, version, handed_at)
-            conversation.plan = plan
-        return plan
+            if deadlines.closing.at < handed_at:  # whoever has it now gets a chance to answer
+                deadlines = self._solve(conversation, policy, basis, handed_at)
+            conversation.deadlines = deadlines
+        return deadlines
 
     def reminder(self, conversation: Conversation) -> float:
         """When the reply timer runs out. Writing again does not put it off, until it has run out once."""
@@ -77,21 +86,21 @@ class DeadlineCache:
         return self._agents.path(conversation, conversation.transcript.held_since)
 
     def masses(self, conversation: Conversation, time: float) -> list[float]:
-        return masses_under(self.plan(conversation), conversation.transcript, time)
+        return masses_under(self.of(conversation), conversation.transcript, time)
 
     def p_done(self, conversation: Conversation, time: float) -> float:
         if not conversation.transcript.count:
             return 1.0
-        plan, transcript = self.plan(conversation), conversation.transcript
-        path, time = plan.path, max(time - plan.delay, transcript.last_at)
+        deadlines, transcript = self.of(conversation), conversation.transcript
+        path, time = deadlines.path, max(time - deadlines.delay, transcript.last_at)
         if hours := self.policies.hours_of(conversation.queue):
-            start = transcript.last_at + plan.delay
+            start = transcript.last_at + deadlines.delay
             path = _in_open_time(path, transcript.last_at, start, hours)
-            time = transcript.last_at + hours.open_between(start, time + plan.delay)
-        return plan.policy.p_done_at(transcript, path, time)
+            time = transcript.last_at + hours.open_between(start, time + deadlines.delay)
+        return deadlines.policy.p_done_at(transcript, path, time)
 
     def _solve(
-        self, conversation: Conversation, policy: ClosurePolicy, version: int, restart: float
+        self, conversation: Conversation, policy: ClosurePolicy, basis: tuple[object, ...], restart: float
     ) -> Deadlines:
         """A fresh wait is the wait there would be if the last message had come at `restart`."""
         transcript, path = conversation.transcript, self.path(conversation, policy)
@@ -109,7 +118,7 @@ class DeadlineCache:
                 Deadline(after(hours, start, round(max(at - last_at, 0.0), 6)), p_done)
                 for at, p_done in (warning, closing)
             )
-        return Deadlines(policy, version, path, delay, warning, closing)
+        return Deadlines(basis, policy, path, delay, warning, closing)
 
 
 def _in_open_time(path: Floats, last_at: float, start: float, hours: Hours) -> Floats:

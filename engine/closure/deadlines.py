@@ -64,10 +64,8 @@ class ClosurePolicy:
         self.target = rule.risk or _risk_at(rule, self._curve, self.threshold)
         """The premature rate aimed at; None for a timeout or nudges that nobody measured."""
         self.idle_limit_seconds = self._idle_limit()
+        self._is_bounded = rule.name in ("zeta", "timeout") and not (rule.adaptive or rule.warn_confidence)
         self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
-        has_other_timers = rule.adaptive or rule.warn_confidence or rule.reply_within_seconds
-        self.is_only_delayed = not has_other_timers and rule.name in ("zeta", "timeout")
-        """Whether a message that continues a wait can only put off the next signal."""
         self.outlook = lru_cache(maxsize=256)(self._outlook)
 
     def closing(self, transcript: Transcript, path: Floats, adjustment: float) -> Deadline:
@@ -83,13 +81,15 @@ class ClosurePolicy:
 
     def soonest(self, transcript: Transcript) -> float:
         """No signal is due before this, under any K. It costs far less than the deadline itself."""
+        if self.rule.reply_within_seconds:
+            return -math.inf
         after_customer, after_agent = self._shortest_waits
         first, second = transcript.customer_at + after_customer, transcript.agent_at + after_agent
         return first if first > second else second
 
     def soonest_alone(self, transcript: Transcript) -> float:
         """A later bound than `soonest`, for the cost of solving it: the ζ rule's deadline at K = 1."""
-        if not (self.is_only_delayed and self.rule.name == "zeta"):
+        if self.rule.name != "zeta" or self.rule.reply_within_seconds or not self._is_bounded:
             return self.soonest(transcript)
         last_at = transcript.last_at
         at, _ = hitting_time(
@@ -174,7 +174,7 @@ class ClosurePolicy:
 
     def _shortest_wait(self, sender: int) -> float:
         """A lower bound on the wait after this sender's message, under any marks and K. It may be 0."""
-        if self.rule.adaptive or self.rule.warn_confidence or self.rule.name not in ("zeta", "timeout"):
+        if not self._is_bounded:
             return 0.0
         wait = self.threshold
         if self.rule.name == "zeta":

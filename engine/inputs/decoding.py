@@ -1,11 +1,9 @@
 """From a record's bytes to events, or to the reason why not. Message text ends here."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Annotated, Any, NamedTuple, Self
 
 import msgspec
-from msgspec.structs import astuple
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ...models.errors import EbbtideError, explain
@@ -15,7 +13,6 @@ from ..events import (
     DEFAULT_POOL,
     Action,
     Assignment,
-    Columns,
     Event,
     Kind,
     Message,
@@ -27,9 +24,9 @@ from ..events import (
 from ..monitoring.drift_baseline import baseline_of
 from .cues import Cue, CueWords
 from .mapping import Source, folded
-from .parsing import MAX_RECORD_BYTES, parse_record
+from .parsing import parse_record
 from .text import TextReducer, reducer_for
-from .times import iso, parse_time, parse_times
+from .times import iso, parse_time
 from .unpacking import Found, Refused, Unpacker
 
 MAX_ID_CHARACTERS = 256
@@ -104,13 +101,6 @@ class _PlainMessage(msgspec.Struct, gc=False):
     cues: Annotated[int, msgspec.Meta(ge=0, le=MAX_CUES)] | None = None
 
 
-class _OnlyPlainMessage(_PlainMessage, forbid_unknown_fields=True):
-    """For bytes. Other fields would be skipped unread, without the checks of encoding and depth."""
-
-
-_parse_plain_message = msgspec.json.Decoder(_OnlyPlainMessage).decode
-
-
 def _message(valid: _MessageRecord | _PlainMessage, timestamp: float, reducer: TextReducer) -> Message:
     words, cues = (None, None) if valid.text is None else reducer.reduce(valid.text)
     fields = (
@@ -129,27 +119,6 @@ def _message(valid: _MessageRecord | _PlainMessage, timestamp: float, reducer: T
         cues if valid.cues is None else valid.cues,
     )
     return tuple.__new__(Message, fields)  # a third of the cost of the named tuple's own constructor
-
-
-def _message_columns(plains: list[_PlainMessage], reducer: TextReducer) -> Columns:
-    """What `_message` gives for each."""
-    given = dict(zip(_PlainMessage.__struct_fields__, zip(*map(astuple, plains), strict=True), strict=True))
-    words, cues = reducer.reduce_all(given["text"])
-    derived = {
-        "timestamp": parse_times(given["timestamp"]),
-        "words": _or_else(given["words"], words),
-        "pool": _or_else(given["pool"], [DEFAULT_POOL] * len(plains)),
-        "cues": _or_else(given["cues"], cues),
-    }
-    if given["answers"].count(None) < len(plains):
-        derived["answers"] = [it.answers if it.sender == "bot" else None for it in plains]
-    return [derived.get(name) or given[name] for name in Message._fields]
-
-
-def _or_else(stated: Sequence[Any], others: Sequence[Any]) -> Sequence[Any]:
-    if stated.count(None) == len(stated):
-        return others
-    return [other if it is None else it for it, other in zip(stated, others, strict=True)]
 
 
 class _AssignmentRecord(_Record):
@@ -298,32 +267,6 @@ class Decoder:
         self.unpacker = Unpacker(sources)
         self.runs_programs = self.unpacker.runs_programs
         self._reducer = reducer_for(cues or _ENGLISH)
-        self._keeps_our_names = list(sources) in (
-            [Source(kind="messages", topic=source.topic)] for source in sources
-        )
-        self._has_only_messages = not (self.runs_programs or self.unpacker.indexes_lists) and [
-            (it.kind, it.where, it.unless) for it in sources
-        ] == [("messages", {}, {})]
-
-    def plain_messages(self, raws: Sequence[Any], latest: float) -> Columns | None:
-        """A short cut, if each is one message in JSON that needs no mending. None leaves them to `decode`."""
-        try:
-            if not self._has_only_messages or max(map(len, raws)) > MAX_RECORD_BYTES:
-                return None
-            columns = _message_columns(self._parse_plain_messages(raws), self._reducer)
-        except Exception:  # whatever the cause, `decode` gives it
-            return None
-        _, times, *_ = columns
-        return columns if max(times) <= latest else None
-
-    def _parse_plain_messages(self, raws: Sequence[bytes]) -> list[_PlainMessage]:
-        if self._keeps_our_names:
-            with suppress(msgspec.ValidationError):
-                return list(map(_parse_plain_message, raws))
-        if any(raw.startswith(b"\0") for raw in raws):
-            raise EbbtideError("a schema registry may have to read it")
-        (mapper,) = self.unpacker.mappers
-        return msgspec.convert([mapper.translate(parse_record(raw)) for raw in raws], list[_PlainMessage])
 
     def decode(self, raw: bytes, latest: float) -> Decoded:
         try:

@@ -1,13 +1,8 @@
 """Parses and formats timestamps."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from functools import lru_cache
-from typing import Any
-
-import numpy as np
 
 from .dates import RESPELLINGS, WRITTEN_TIME, possible_dates, zone_and_year
 
@@ -49,22 +44,6 @@ def parse_time(value: object) -> float:
     if not 0 <= seconds < LATEST:
         raise ValueError(f"{_EXPECTED}, between the years 1970 and 5000")
     return seconds
-
-
-def parse_times(values: Sequence[Any]) -> list[float]:
-    """`parse_time` for each, but quicker for epoch seconds and for ISO 8601 with an offset."""
-    types = set(map(type, values))
-    if types == {str} and all(it[4:5] == "-" for it in values):
-        with suppress(ValueError, TypeError):  # the second is for a time without an offset
-            times = [(datetime.fromisoformat(it) - _EPOCH).total_seconds() for it in values]
-            if min(times) >= 0 and max(times) < LATEST:
-                return times
-    elif types == {float}:
-        fractions, wholes = np.modf(np.array(values))
-        if wholes.min() >= _EXACT[0] and wholes.max() < _EXACT[1]:
-            rounded: list[float] = ((wholes * 1e6 + np.rint(fractions * 1e6)) / 1e6).tolist()
-            return rounded
-    return list(map(parse_time, values))
 
 
 def _of_number(number: float) -> float:

@@ -17,13 +17,11 @@ _KEPT_PER_CUSTOMER = 8
 
 
 class ReturnTracker:
-    def __init__(
-        self, policies: RuleSelector, stats: QueueStatsTable, changed: dict[str, Conversation | None]
-    ) -> None:
-        """The id of each conversation that this alters goes into `changed`."""
+    def __init__(self, policies: RuleSelector, stats: QueueStatsTable, unsaved: dict[str, None]) -> None:
+        """The id of each conversation that this alters goes into `unsaved`."""
         self.policies = policies
         self._stats = stats
-        self._changed = changed
+        self._unsaved = unsaved
         self._by_customer: dict[str, list[Conversation]] = {}
 
     def rule_met(self, conversation: Conversation, signal: Signal) -> None:
@@ -101,7 +99,7 @@ class ReturnTracker:
                 self._count(earlier, signal, min(starts))
 
     def _count(self, conversation: Conversation, signal: Signal, time: float) -> None:
-        conversation.was_premature, self._changed[conversation.id] = True, None
+        conversation.was_premature, self._unsaved[conversation.id] = True, None
         self._stats.updating(conversation.queue).risk.followed(signal, time)
 
     def _timed_out_at(self, conversation: Conversation, silent_since: float) -> float:

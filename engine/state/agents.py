@@ -47,6 +47,12 @@ class AgentRegistry:
         """Mark an agent's score as out of date."""
         self._touched[agent_id] = None
 
+    def touch_all(self) -> None:
+        for agent_id, agent in sorted(self.by_id.items()):
+            agent.unlisted = None
+            if agent.version:
+                self.touch(agent_id)
+
     def touch_holder(self, conversation: Conversation) -> None:
         conversation.score_entry = None
         if (holder := conversation.lifecycle.holder) is not None:
@@ -184,7 +190,7 @@ class AgentRegistry:
 
     def load_version(self, conversation: Conversation) -> int:
         """A number that rises whenever a conversation's K changes."""
-        version = 0
+        version = conversation.past_load_version
         for agent_id, _, end in conversation.lifecycle.load_periods:
             if agent := self.by_id.get(agent_id):
                 version += agent.load_version if end == math.inf else agent.past_load_version
@@ -220,7 +226,8 @@ class AgentRegistry:
         overlapping = {it.id: it for it, start in zip(involved, starts, strict=True) if start < time}
         self.relieved[id(overlapping)] = overlapping
         for conversation in overlapping.values():
-            conversation.plan = conversation.score_entry = None
+            conversation.past_load_version += 1
+            conversation.score_entry = None
 
     def _link(self, conversation: Conversation) -> None:
         if conversation.lifecycle.is_finished:

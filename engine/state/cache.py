@@ -83,7 +83,7 @@ class ConversationCache:
         packed = _PackedArmed if conversation.is_armed else _Packed
         for name in _PACKED_FIELDS:
             delattr(conversation, name)
-        conversation.plan, conversation.packed_in, conversation.__class__ = None, self, packed
+        conversation.deadlines, conversation.packed_in, conversation.__class__ = None, self, packed
 
 
 def unpacked_entry(entry: PackedEntry) -> ScoreEntry:

@@ -10,7 +10,19 @@ from ...models.jit import Floats
 from ..closure.deadlines import ClosurePolicy, Deadline
 from ..events import Message
 from ..outputs import Signal
-from .lifecycle import AUTHORED, CLOSED, EXPIRED, RELEASED, Change, Handover, Lifecycle, Step, insert_change
+from .lifecycle import (
+    AUTHORED,
+    CLOSED,
+    EXPIRED,
+    RELEASED,
+    Change,
+    Handover,
+    Lifecycle,
+    Step,
+    follow,
+    insert_change,
+    repeats_the_author,
+)
 from .transcript import Transcript
 
 LISTED_FIELDS = (
@@ -32,10 +44,11 @@ LISTED_FIELDS = (
 
 
 class Deadlines(msgspec.Struct, gc=False):
-    """A conversation's solved deadlines. It is derived, and good until the conversation or a K changes."""
+    """A conversation's solved deadlines."""
 
+    basis: tuple[object, ...]
+    """All that they were solved from. `DeadlineCache` alone decides whether they still hold."""
     policy: ClosurePolicy
-    load_version: int
     path: Floats
     """K over time, moved back by `delay`."""
     delay: float
@@ -100,7 +113,9 @@ class Conversation:
     """Since when a reply is owed. Like the fields around it, it is derived and not stored."""
     lapses: tuple[Handover, ...] = ()
     """The handovers from agents who never wrote."""
-    plan: Deadlines | None = None
+    past_load_version: int = 0
+    """Rises when a conversation that overlapped this one is taken out of its agent's past load."""
+    deadlines: Deadlines | None = None
     score_entry: "ScoreEntry | PackedEntry | None" = None
     stored: bytes = b""
     """Its value when it was last stored: the same object that the table holds."""
@@ -147,21 +162,21 @@ class Conversation:
         self.customer_id = customer_id
         return True
 
-    def add(self, message: Message, goodbye_seconds: float) -> bool:
-        """Put a message in the transcript. True if the lifecycle must be worked out again."""
-        time, transcript = message.timestamp, self.transcript
+    def add(self, message: Message, goodbye_seconds: float) -> None:
+        """Put a message in the transcript. It may reopen the conversation, or give it to its author."""
+        time, author = message.timestamp, message.agent_id
         if message.queue is not None or time < self.opened_at:
             self.place(time, message.queue)
-        self.plan = None
-        if (index := transcript.add(message)) < self.reported:  # it moves the points after it
+        if (index := self.transcript.add(message)) < self.reported:  # it moves the points after it
             self.reported = max(index, 1)
-        moved = self.lifecycle.has_ended and self._undo_endings(message, goodbye_seconds)
-        if message.sender == "agent" and message.agent_id is not None and not self.lifecycle.is_explicit:
-            moved |= self.record(time, AUTHORED, message.agent_id)
+        has_moved = self.lifecycle.has_ended and self._undo_endings(message, goodbye_seconds)
+        if message.sender == "agent" and author is not None and not self.lifecycle.is_explicit:
+            is_repeat = repeats_the_author(self.changes, time, author)
+            has_moved |= insert_change(self.changes, Change(time, int(AUTHORED), author)) and not is_repeat
+        if has_moved:
+            self.lifecycle = follow(self.changes)
         if self.signal or self.rule_met_at is not None:
             self.drop_own_endings(time)
-            return True
-        return moved
 
     def record(self, time: float, step: Step, agent_id: str = "", goodbye_seconds: float = 0.0) -> bool:
         """Add a change. False if it makes no difference."""
@@ -170,7 +185,17 @@ class Conversation:
             later = self.transcript.after(time)
             undoing = (at for at, by_customer in later if _undoes(change, at, by_customer, goodbye_seconds))
             change = change._replace(undone_at=next(undoing, math.inf))
-        return insert_change(self.changes, change)
+        if is_new := insert_change(self.changes, change):
+            self.lifecycle = follow(self.changes)
+        return is_new
+
+    def revoke_signal(self, time: float) -> Signal | None:
+        """Arm the rule again after an event of this time. Returns the signal that no longer holds."""
+        signal = self.signal
+        if signal and self.lifecycle.phase == "closed" and time <= signal.at:
+            return None  # the platform has acted, and nothing followed
+        self.signal = self.rule_met_at = None
+        return signal
 
     def _undo_endings(self, message: Message, goodbye_seconds: float) -> bool:
         """Let a message reopen what ended before it. True if that changed anything."""
@@ -182,11 +207,13 @@ class Conversation:
 
     def drop_own_endings(self, since: float) -> None:
         """Forget the release and expiry that an event dated `since` would have prevented, if on time."""
-        self.changes = [
+        kept = [
             change
             for change in self.changes
             if change.time < since or change.undone_at < math.inf or change.step not in (RELEASED, EXPIRED)
         ]
+        if len(kept) < len(self.changes):
+            self.changes, self.lifecycle = kept, follow(kept)
 
 
 def _undoes(ending: Change, message_at: float, by_customer: bool, goodbye_seconds: float) -> bool:

@@ -134,13 +134,6 @@ def repeats_the_author(changes: list[Change], time: float, agent_id: str) -> boo
     )
 
 
-def append_repeat(changes: list[Change], time: float, agent_id: str) -> None:
-    """What `insert_change` does for a message that `repeats_the_author`."""
-    changes.append(Change(time, int(AUTHORED), agent_id))
-    if len(changes) > MAX_CHANGES:
-        del changes[_least_needed(changes)]
-
-
 def _least_needed(changes: list[Change]) -> int:
     """The change to drop: an author who was already the holder, or else the oldest that is superseded."""
     for index, (before, change) in enumerate(pairwise(changes[:-1]), 1):

@@ -27,16 +27,10 @@ NAMELESS_BOT = ""
 _DIGEST_BYTES = 8
 _POINT_BYTES = 8
 _ID_HASHER = hashlib.blake2b(digest_size=_DIGEST_BYTES)  # a copy is quicker than a new one
-_FLOAT, ROW = np.dtype(np.float64), struct.Struct("4d")
-_ROW_BYTES = ROW.size
+_FLOAT, _ROW = np.dtype(np.float64), struct.Struct("4d")
+_ROW_BYTES = _ROW.size
 _ID_BYTES = MAX_REMEMBERED_IDS * _DIGEST_BYTES
-THANKS = Cue.THANKS.value
 ASKS_FOR_MORE = (Cue.QUESTION | Cue.REQUEST | Cue.PROBLEM).value
-
-
-def id_digest(message_id: str) -> bytes:
-    (hasher := _ID_HASHER.copy()).update(message_id.encode())
-    return hasher.digest()
 
 
 @lru_cache(maxsize=4096)
@@ -105,18 +99,11 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
 
     def remember(self, message_id: str) -> bool:
         """False for an id that was seen before: an upstream retry."""
-        digest = id_digest(message_id)
+        (hasher := _ID_HASHER.copy()).update(message_id.encode())
+        digest = hasher.digest()
         if self.id_digests.find(digest) >= 0:  # `in` would first try it as a number
             return False
         self.id_digests = (self.id_digests + digest)[-_ID_BYTES:]
-        return True
-
-    def remember_all(self, digests: bytes) -> bool:
-        """False, with none of them kept, if any was seen before or comes twice."""
-        known = self.id_digests + digests
-        if len(set(memoryview(known).cast("Q"))) * _DIGEST_BYTES < len(known):
-            return False
-        self.id_digests = known[-_ID_BYTES:]
         return True
 
     def add(self, message: Message) -> int:
@@ -130,18 +117,14 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
             self._note_agent(time, author, -1 if cues is None else cues)
         if time < self.first_at:
             self.first_at = time
+        marks = nan if words is None else float(words), nan if sentiment is None else float(sentiment)
+        self.count += 1
         if time > self.last_at:  # the usual case, which costs less than a call to compiled code
-            self.append(time, party, words, sentiment)
+            self.row_bytes, self.last_at = self.row_bytes + _ROW.pack(time, party, *marks), time
             return self.count - 1
-        marks = (nan if it is None else float(it) for it in (words, sentiment))
         rows, place = insert_row(self.rows, time, party, *marks)
-        self.row_bytes, self.count = bytearray(rows.data), self.count + 1
+        self.row_bytes = bytearray(rows.data)
         return self.folded + place
-
-    def append(self, time: float, party: int, words: float | None, sentiment: float | None) -> None:
-        """Add the row of a message that is later than all before it."""
-        row = ROW.pack(time, party, nan if words is None else words, nan if sentiment is None else sentiment)
-        self.row_bytes, self.last_at, self.count = self.row_bytes + row, time, self.count + 1
 
     def _note_customer(self, time: float, stated_need: bool | None, cues: int) -> None:
         needs_reply = stated_need is not False
@@ -171,7 +154,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         self.row_bytes = self.row_bytes[_ROW_BYTES:]
 
     def time_of(self, index: int) -> float:
-        time: float = ROW.unpack_from(self.row_bytes, (index - self.count) * _ROW_BYTES)[TIME]
+        time: float = _ROW.unpack_from(self.row_bytes, (index - self.count) * _ROW_BYTES)[TIME]
         return time
 
     def count_before(self, time: float) -> int:
@@ -183,7 +166,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         """The later messages that are held one by one: when, and whether from the customer."""
         later = []
         for start in range(len(self.row_bytes) - _ROW_BYTES, -1, -_ROW_BYTES):
-            row = ROW.unpack_from(self.row_bytes, start)
+            row = _ROW.unpack_from(self.row_bytes, start)
             if row[TIME] <= time:
                 break
             later.append((row[TIME], row[SENDER] == CUSTOMER))

@@ -88,7 +88,7 @@ class WaitingCustomers:
     def set(self, conversation: Conversation, since: float | None) -> None:
         name = conversation.id
         if since != conversation.waiting_since:
-            conversation.waiting_since, conversation.plan = since, None
+            conversation.waiting_since = since
             if since is None:
                 del self.since[name]
             else:

@@ -6,11 +6,12 @@ can be let go until all are read. The times here are only guesses. Progress mark
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from aiokafka import TopicPartition
 
-from .journal import Origin
+from ...engine.events import ModelUpdate
+from .journal import Journalled
 
 _LONG_RECORDS = 10_000
 _LEAD_SECONDS = 5.0
@@ -33,12 +34,9 @@ class Backlog:
         return min((self._read_up_to[partition] for partition in self._unread), default=-math.inf)
 
     def note_fetch(
-        self, unread: Mapping[TopicPartition, int], times: Mapping[Origin, list[float]], idle_seconds: float
+        self, unread: Mapping[TopicPartition, int], events: Iterable[Journalled], idle_seconds: float
     ) -> None:
-        """`unread` counts offsets up to the next progress mark. `times` are those of some of the events.
-
-        `idle_seconds` were spent waiting.
-        """
+        """`unread` counts offsets up to the next progress mark. `idle_seconds` were spent waiting."""
         left = {partition: count for partition, count in unread.items() if count > 0}
         if not left or (not self._unread and sum(left.values()) < _LONG_RECORDS):
             self._unread = {}
@@ -51,7 +49,7 @@ class Backlog:
             elif partition not in waiting:
                 self._waited[partition] += idle_seconds
         self._unread = left
-        self._note_times(times)
+        self._note_times(events)
 
     def waiting(self) -> set[TopicPartition]:
         """The partitions that are too far ahead to be read now. They are never all of them."""
@@ -59,7 +57,11 @@ class Backlog:
         limit = min(moving, default=math.inf) + _LEAD_SECONDS
         return {partition for partition in self._unread if self._read_up_to[partition] > limit}
 
-    def _note_times(self, times: Mapping[Origin, list[float]]) -> None:
+    def _note_times(self, events: Iterable[Journalled]) -> None:
         """A low quantile, so that neither a few wrong clocks nor a few late records move the guess."""
+        times = defaultdict(list)
+        for it in events:
+            if not isinstance(it.event, ModelUpdate):
+                times[it.origin].append(it.event.timestamp)
         for (topic, _, number), sample in times.items():
             self._read_up_to[TopicPartition(topic, number)] = sorted(sample)[len(sample) // 10]

@@ -13,30 +13,27 @@ import logging
 import math
 import time
 from contextlib import AsyncExitStack, suppress
-from itertools import starmap
+from itertools import chain
 from typing import NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from ..kafka.clients import producer, reader
-from ..kafka.delivery import BATCH_BYTES, send
+from ..kafka.delivery import BATCH_BYTES, Records, send
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics
 from ..kafka.tail import Bookmark, Loss, Tail
 from .backlog import Backlog
 from .intake_batch import Fetched, IntakeBatch, dead_letter
-from .journal import BacklogMark, Entry, Origin, Progress, Truncation
-from .journal_batch import JournalBatch
+from .journal import BacklogMark, Entry, Origin, Progress, Truncation, write_entries
 from .supervisor import STEP_SECONDS, RestartNeeded, Supervisor
 
 _MARK_SECONDS = 0.25
 _CYCLE_SECONDS = 0.025
 """The shortest cycle. Each costs a few requests, so it pays to let records gather."""
 _COMMIT_SECONDS = 1.0
-_PIECE_RECORDS = 1024
-"""Fetched and decoded together. Many more would not fit in the processor's cache."""
-_BATCH_RECORDS = 5 * _PIECE_RECORDS
+_BATCH_RECORDS = 5000
 
 _log = logging.getLogger(__name__)
 
@@ -83,7 +80,7 @@ class Intake:
                 await self._find_partitions()
                 await self._seek(group)
                 opening = Entry(settings.engine_fields(), [], None)
-                await self._write(JournalBatch(), self._tail.take_losses(), opening)
+                await self._write(IntakeBatch(), self._tail.take_losses(), opening)
             stack.callback(self._supervisor.metrics.input_lag.clear)
             stack.callback(asyncio.create_task(self._keep_committing()).cancel)
             while not stop.is_set():
@@ -112,14 +109,12 @@ class Intake:
         self._tail.go_back(committed)  # the same outage may have cut the journal
 
     async def _step(self) -> None:
-        batch, count, started = JournalBatch(), 0, time.monotonic()
-        fetched = await self._fetch(self._seconds_to_wait())
-        waited = time.monotonic() - started
-        while fetched:
+        batch, started = IntakeBatch(), time.monotonic()
+        fetched = await self._fetch()
+        is_full = sum(map(len, fetched.values())) == _BATCH_RECORDS
+        idle_seconds = 0.0 if is_full else max(time.monotonic() - started, _CYCLE_SECONDS)
+        if fetched:
             await self._decode(fetched, batch)
-            count += (size := sum(map(len, fetched.values())))
-            fetched = await self._fetch(0) if size == _PIECE_RECORDS and count < _BATCH_RECORDS else {}
-        idle_seconds = 0.0 if count >= _BATCH_RECORDS else max(waited, _CYCLE_SECONDS)
         async with asyncio.timeout(STEP_SECONDS):
             losses = await self._check_inputs()
         positions = {partition: it.offset for partition, it in self._tail.bookmarks.items()}
@@ -145,19 +140,18 @@ class Intake:
         due_in = 0.05 if self._pending_mark else self._marked_at + _MARK_SECONDS - time.time()
         return min(max(due_in, 0), _MARK_SECONDS) + 0.001
 
-    async def _fetch(self, wait_seconds: float) -> Fetched:
+    async def _fetch(self) -> Fetched:
         if not self._origins:
             await asyncio.sleep(_MARK_SECONDS)
             return {}
         async with asyncio.timeout(STEP_SECONDS):
-            batches = await self._tail.fetch(
-                int(1000 * wait_seconds), _PIECE_RECORDS, self._backlog.waiting()
-            )
+            wait_ms = int(1000 * self._seconds_to_wait())
+            batches = await self._tail.fetch(wait_ms, _BATCH_RECORDS, self._backlog.waiting())
             fetched = {self._origins[partition]: records for partition, records in batches.items()}
             await self._supervisor.decoder.fetch_schemas(fetched)
         return fetched
 
-    async def _decode(self, fetched: Fetched, batch: JournalBatch) -> None:
+    async def _decode(self, fetched: Fetched, batch: IntakeBatch) -> None:
         supervisor = self._supervisor
         steps = supervisor.decoder.decoding(fetched, batch, time.time(), supervisor.layout.partitions)
         # A jq program may take seconds over one record, and must not hold up the event loop.
@@ -172,37 +166,35 @@ class Intake:
         return Progress(self._owned, mark.at)
 
     def _follow_backlog(
-        self, positions: dict[TopicPartition, int], batch: JournalBatch, idle_seconds: float
+        self, positions: dict[TopicPartition, int], batch: IntakeBatch, idle_seconds: float
     ) -> BacklogMark | None:
         mark, before = self._pending_mark, self._backlog.read_up_to
         unread = (
             {partition: end - positions[partition] for partition, end in mark.ends.items()} if mark else {}
         )
-        self._backlog.note_fetch(unread, batch.sample_times, idle_seconds)
+        self._backlog.note_fetch(unread, chain(*batch.events.values()), idle_seconds)
         if mark is None or (read_up_to := self._backlog.read_up_to) in (before, -math.inf):
             return None
         return BacklogMark(self._owned, read_up_to, mark.at)
 
-    async def _write(self, batch: JournalBatch, losses: list[Loss], ending: Entry) -> None:
+    async def _write(self, batch: IntakeBatch, losses: list[Loss], ending: Entry) -> None:
         """Events go to their pools' partitions of the journal, and what `ending` holds to every partition."""
         self._supervisor.report_losses(losses)
         cuts = [Truncation.of(self._origins[it.partition], it) for it in losses if it.cause == "truncation"]
         ending = ending._replace(truncations=cuts)
-        for number in range(self._supervisor.layout.partitions) if any(ending) else list(batch.events):
-            batch.write(number, ending)
-        await asyncio.gather(
-            self._write_dead_letters(batch), *starmap(self._write_journal, batch.records.items())
-        )
+        numbers = range(self._supervisor.layout.partitions) if any(ending) else batch.events
+        journal: Records = {
+            (self._settings.topic("journal"), number): [
+                (None, value) for value in write_entries(ending._replace(events=batch.events.get(number, [])))
+            ]
+            for number in numbers
+        }
+        await asyncio.gather(self._write_dead_letters(batch), send(self._producer, journal))
         self._confirmed = self._tail.bookmarks.copy()
         self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())
         self._supervisor.metrics.count_intake(batch)
         if losses:
             await self._commit()  # so that a restart does not find them again
-
-    async def _write_journal(self, partition: int, values: list[bytes]) -> None:
-        await send(
-            self._producer, {(self._settings.topic("journal"), partition): [(None, it) for it in values]}
-        )
 
     async def _write_dead_letters(self, batch: IntakeBatch) -> None:
         topic, limit = self._settings.topic("dead-letters"), self._supervisor.layout.dead_letter_bytes

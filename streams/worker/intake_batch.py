@@ -17,10 +17,9 @@ from ...models.errors import EbbtideError
 from ..kafka.fetched import FetchedRecord
 from ..registry import Registry
 from ..settings import Settings
-from .journal import Journalled, Origin, Run, partition_of
+from .journal import Journalled, Origin, partition_of
 
 DEAD_LETTER_FORMAT = 1
-_STEP_RECORDS = 256
 _MAX_READABLE_BYTES = 16 * 1024
 _MAX_KEY_BYTES = 16 * 1024
 _ENVELOPE_BYTES = 160 * 1024
@@ -37,13 +36,6 @@ class IntakeBatch:
     """By journal partition."""
     dead_letters: list[tuple[FetchedRecord, str]] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
-
-    def add(self, event: Journalled, partitions: int) -> None:
-        self.events[partition_of(event.event.pool, partitions)].append(event)
-
-    def add_messages(self, run: Run, partitions: int) -> None:
-        for event in run.journalled():
-            self.add(event, partitions)
 
 
 class InputDecoder:
@@ -64,27 +56,15 @@ class InputDecoder:
     def decoding(
         self, fetched: Fetched, batch: IntakeBatch, now: float, partitions: int = 1
     ) -> Iterator[None]:
-        """Fill `batch`, a few records at each step."""
+        """Fill `batch`, a record at each step."""
         latest = now + self._max_skew_seconds
         for origin, records in fetched.items():
-            for first in range(0, len(records), _STEP_RECORDS):
-                some = records[first : first + _STEP_RECORDS]
-                if run := self._plain_run(origin, some, latest):
-                    batch.add_messages(run, partitions)
-                    yield
-                    continue
-                for record in some:
-                    if record.value is None:
-                        batch.skipped["tombstone"] += 1
-                    else:
-                        _add_decoded(batch, origin, record, self._decode(record, latest), partitions)
-                    yield
-
-    def _plain_run(self, origin: Origin, records: Sequence[FetchedRecord], latest: float) -> Run | None:
-        if (epoch := records[0].leader_epoch) != records[-1].leader_epoch:
-            return None
-        columns = self._decoders[origin.topic].plain_messages([it.value for it in records], latest)
-        return Run(origin, epoch, [it.offset for it in records], "messages", columns) if columns else None
+            for record in records:
+                if record.value is None:
+                    batch.skipped["tombstone"] += 1
+                else:
+                    _add_decoded(batch, origin, record, self._decode(record, latest), partitions)
+                yield
 
     def _decode(self, record: FetchedRecord, latest: float) -> Decoded:
         try:
@@ -100,7 +80,8 @@ def _add_decoded(
     batch: IntakeBatch, origin: Origin, record: FetchedRecord, decoded: Decoded, partitions: int
 ) -> None:
     for part, event in enumerate(decoded.events):
-        batch.add(Journalled(origin, record.offset, event, part, record.leader_epoch), partitions)
+        journalled = Journalled(origin, record.offset, event, part, record.leader_epoch)
+        batch.events[partition_of(event.pool, partitions)].append(journalled)
     if decoded.causes:
         batch.dead_letters.append((record, decoded.cause or ""))
     if decoded.passed_over:

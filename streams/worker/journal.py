@@ -6,15 +6,15 @@ only for events that share an offset, all but the first of which that release wo
 """
 
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby, repeat, zip_longest
-from operator import attrgetter, itemgetter
+from collections.abc import Iterator, Sequence
+from itertools import repeat, zip_longest
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
 import orjson
 
-from ...engine.events import EVENT_TYPES, KIND_OF, Columns, Event, Kind, Message, events_of
+from ...engine.events import EVENT_TYPES, KIND_OF, Event, Kind, Message
 from ...engine.outputs import to_json
 from ...models.errors import EbbtideError
 from ..kafka.metadata import NO_EPOCH
@@ -26,7 +26,6 @@ _ROW_LENGTHS: dict[Kind, int] = {"messages": 10, "assignments": 7, "presence": 6
 _ADDED_FIELDS = Message._fields[_ROW_LENGTHS["messages"] :]
 """Each is a column beside the rows. Other events have the first few of them, or none."""
 _PART = attrgetter("part")
-_ORIGIN_AND_KIND = itemgetter(0, 2)
 _CHUNK_BYTES = 400_000
 
 
@@ -46,20 +45,6 @@ class Journalled(msgspec.Struct, frozen=True, gc=False):
     """Its place among the events that one input record gave."""
     epoch: int = NO_EPOCH
     """The input record's leader epoch."""
-
-
-class Run(NamedTuple):
-    """Events of one kind that followed one another in an input partition, each from a record of its own."""
-
-    origin: Origin
-    epoch: int
-    offsets: Sequence[int]
-    kind: Kind
-    columns: Columns
-
-    def journalled(self) -> list[Journalled]:
-        events = events_of(EVENT_TYPES[self.kind], self.columns)
-        return list(map(Journalled, repeat(self.origin), self.offsets, events, repeat(0), repeat(self.epoch)))
 
 
 class Truncation(NamedTuple):
@@ -115,15 +100,9 @@ def write_entries(entry: Entry) -> Iterator[bytes]:
         yield from _chunks(entry)
 
 
-def write_run(run: Run) -> list[bytes]:
-    """As `write_entries` does for these events, but quicker."""
-    record = to_json(_format_1([run]))
-    return [record] if len(record) <= _CHUNK_BYTES else list(_chunks(Entry(None, run.journalled(), None)))
-
-
 def _chunks(entry: Entry) -> Iterator[bytes]:
     events = entry.events
-    content = _format_2(events) if any(map(_PART, events)) else _format_1(_runs_of(events))
+    content = _format_2(events) if any(map(_PART, events)) else _format_1(events)
     record = to_json((content if events else {"format": 1}) | _ending(entry))
     if len(record) <= _CHUNK_BYTES or len(events) <= 1:
         yield record
@@ -144,25 +123,16 @@ def _ending(entry: Entry) -> dict[str, Any]:
     return ending
 
 
-def _runs_of(events: list[Journalled]) -> Iterator[Run]:
-    for (origin, epoch, event_type), group in groupby(
-        events, lambda it: (it.origin, it.epoch, type(it.event))
-    ):
-        run = list(group)
-        columns = list(zip(*[it.event for it in run], strict=True))
-        yield Run(origin, epoch, [it.offset for it in run], KIND_OF[event_type], columns)
-
-
-def _format_1(runs: Iterable[Run]) -> dict[str, Any]:
+def _format_1(events: list[Journalled]) -> dict[str, Any]:
     origins: dict[tuple[Origin, int], int] = {}
-    rows: list[tuple[Any, ...]] = []
-    added: dict[str, list[Any]] = {name: [] for name in _ADDED_FIELDS}
-    for origin, epoch, offsets, kind, columns in runs:
-        number, length = origins.setdefault((origin, epoch), len(origins)), _ROW_LENGTHS[kind]
-        rows += zip(repeat(number), offsets, repeat(kind), *columns[:length], strict=False)
-        for name, column in zip_longest(_ADDED_FIELDS, columns[length:]):
-            added[name] += column or [None] * len(offsets)
-    added = {name: column for name, column in added.items() if column.count(None) < len(column)}
+    rows, rests = [], []
+    for it in events:
+        kind = KIND_OF[type(it.event)]
+        number, length = origins.setdefault((it.origin, it.epoch), len(origins)), _ROW_LENGTHS[kind]
+        rows.append((number, it.offset, kind, *it.event[:length]))
+        rests.append(it.event[length:])
+    columns = zip(_ADDED_FIELDS, zip_longest(*rests), strict=False)
+    added = {name: column for name, column in columns if column.count(None) < len(column)}
     return {
         "format": 1,
         "origins": [tuple(origin) for origin, _ in origins],
@@ -190,12 +160,6 @@ def _named_fields(event: Event) -> dict[str, Any]:
 
 
 def read_entry(raw: bytes | None) -> Entry:
-    entry, runs = read_runs(raw)
-    return entry._replace(events=entry.events or [it for run in runs for it in run.journalled()])
-
-
-def read_runs(raw: bytes | None) -> tuple[Entry, list[Run]]:
-    """The events are in the runs, or else in the entry if some of them share an offset."""
     try:
         record = orjson.loads(raw or b"")
         version = int(record["format"])
@@ -203,10 +167,10 @@ def read_runs(raw: bytes | None) -> tuple[Entry, list[Run]]:
         raise ForeignRecord("not a journal record: only Ebbtide may write to the journal") from None
     if version not in (1, 2):
         raise EbbtideError(f"the journal holds a record of format {version}; this release reads 1 and 2")
-    has_events, progress = "events" in record, record.get("progress")
-    entry = Entry(
+    read_events, progress = _read_format_1 if version == 1 else _read_format_2, record.get("progress")
+    return Entry(
         record.get("settings"),
-        _read_format_2(record) if has_events and version == 2 else [],
+        read_events(record) if "events" in record else [],
         progress and Progress(progress["shards"], progress["at"]),
         [
             Truncation(Origin(**it["origin"]), it["offset"], it["reused_epoch"])
@@ -214,18 +178,18 @@ def read_runs(raw: bytes | None) -> tuple[Entry, list[Run]]:
         ],
         BacklogMark(**record["backlog"]) if "backlog" in record else None,
     )
-    return entry, list(_read_format_1(record)) if has_events and version == 1 else []
 
 
-def _read_format_1(record: dict[str, Any]) -> Iterator[Run]:
-    origins = [Origin(*origin) for origin in record["origins"]]
-    epochs, added, end = record.get("epochs") or [NO_EPOCH] * len(origins), record.get("added_columns", {}), 0
-    for (number, kind), rows in groupby(record["events"], _ORIGIN_AND_KIND):
-        _, offsets, _, *columns = zip(*rows, strict=True)
-        start, end = end, end + len(offsets)
-        for name in EVENT_TYPES[kind]._fields[len(columns) :]:
-            columns.append(added[name][start:end] if name in added else (None,) * len(offsets))
-        yield Run(origins[number], epochs[number], offsets, kind, columns)
+def _read_format_1(record: dict[str, Any]) -> list[Journalled]:
+    origins, added = [Origin(*origin) for origin in record["origins"]], record.get("added_columns", {})
+    epochs, events = record.get("epochs") or [NO_EPOCH] * len(origins), []
+    columns = [added.get(name) or repeat(None) for name in _ADDED_FIELDS]
+    for row, *rest in zip(record["events"], *columns, strict=False):
+        number, offset, kind, *fields = row
+        event_type = EVENT_TYPES[kind]
+        event = event_type._make((fields + rest)[: len(event_type._fields)])
+        events.append(Journalled(origins[number], offset, event, 0, epochs[number]))
+    return events
 
 
 def _read_format_2(record: dict[str, Any]) -> list[Journalled]:

@@ -143,7 +143,7 @@ def _pool_samples(pool: Pool, status: Mapping[str, Any]) -> Iterator[_Sample]:
     yield "waiting_customers", (pool.name,), status["waiting"]
     yield "longest_wait_seconds", (pool.name,), max(time.time() - parse_time(since), 0) if since else 0
     yield "silence_alarm", (pool.name,), status["held"]
-    for queue, policy in pool.deadlines.policies.by_queue.items():
+    for queue, policy in pool.policies.by_queue.items():
         yield "model_info", (pool.name, queue or "", policy.label, policy.rule.name), 1
     for queue, stats in pool.queue_stats.by_queue.items():
         labels, risk = (pool.name, queue or ""), stats.risk.report()

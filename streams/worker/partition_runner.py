@@ -154,21 +154,16 @@ class PartitionRunner:
 
     def _is_checkpoint_due(self) -> bool:
         state = self._state
-        lag, unsaved = time.time() - state.progress, state.unsaved_conversations
+        lag, unsaved = time.time() - state.progress, state.engine.unsaved_conversations
         return self._pace.is_due(time.monotonic(), lag, unsaved, state.unsent_outputs)
-
-    def _is_status_due(self, now: float) -> bool:
-        """Its progress vouches for the points before it, so it waits while those are gathered."""
-        overdue = now - self._status_due
-        return overdue >= _HEARTBEAT_SECONDS or (overdue >= 0 and not self._state.engine.is_gathering_points)
 
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
-        status_is_due = self._is_status_due(started)
+        status_is_due = started >= self._status_due
         if not (status_is_due or self._has_read):
             return
         self._has_read = False
-        steps = self._state.preparing_checkpoint(with_all_points=status_is_due)
+        steps = self._state.preparing_checkpoint()
         busy = await supervisor.in_turns(self._name, steps, supervisor.engine_agent.run)
         prepared = time.monotonic()
         status = self._status() if status_is_due else None

@@ -10,15 +10,14 @@ from typing import NamedTuple, Self
 
 import msgpack
 
-from ...engine.bursts.burst import Burst
 from ...engine.engine import Engine
-from ...engine.events import EVENT_TYPES, KIND_OF, events_of
+from ...engine.events import KIND_OF
 from ...engine.outputs import EncodedOutput, Output
 from ...engine.settings import EngineSettings
 from ...engine.state.cache import UnpackedLimit
 from ...models.errors import EbbtideError
 from ..kafka.metadata import NO_EPOCH
-from .journal import BacklogMark, Entry, ForeignRecord, Journalled, Origin, Run, read_runs
+from .journal import BacklogMark, Entry, ForeignRecord, Origin, read_entry
 from .seen import EventPosition, SeenEvents
 
 POSITION_KEY = b'["position"]'
@@ -102,17 +101,11 @@ class PartitionState:
         self.engine = Engine.restore(
             settings, entries, self.position.watermark, partial(_keep_encoded, self._outputs), limit
         )
-        self._burst = Burst(self.engine)
         self._tally: Counter[str] = Counter()
 
     @property
     def progress(self) -> float:
         return min(self.position.progress)
-
-    @property
-    def unsaved_conversations(self) -> int:
-        """At least so many: those of a burst that is held may have changed before."""
-        return max(self.engine.unsaved_conversations, self._burst.conversations)
 
     @property
     def unsent_outputs(self) -> int:
@@ -122,25 +115,20 @@ class PartitionState:
         """Apply records, in small steps. Take no checkpoint until the last is done."""
         for offset, value in records:
             try:
-                entry, runs = read_runs(value)
+                entry = read_entry(value)
             except ForeignRecord as error:
                 _log.error("skipped journal offset %d: %s", offset, error)
             else:
-                yield from self._apply(entry, runs)
+                yield from self._apply(entry)
             self.position.offset = offset + 1
 
-    def preparing_checkpoint(self, with_all_points: bool = False) -> Iterator[None]:
+    def preparing_checkpoint(self) -> Iterator[None]:
         """The slow part of `take_checkpoint`, in small steps. Apply nothing between the two."""
-        yield from self._burst.applying()
-        if with_all_points:
-            yield from self.engine.sending_points()
         yield from self.engine.scoring()
         yield from self.engine.saving()
 
     def take_checkpoint(self, even_if_idle: bool = False) -> Checkpoint | None:
         """All that happened since the last one. Progress marks that fired nothing are not worth a write."""
-        for _ in self._burst.applying():
-            pass
         self.engine.score()
         outputs, changes = self._outputs.copy(), self.engine.take_changes()
         self._outputs.clear()
@@ -154,16 +142,14 @@ class PartitionState:
         """Give back its part of a shared limit, which would otherwise keep its conversations alive."""
         for pool in self.engine.pools.values():
             for conversation in pool.conversations.values():
-                pool.cache.remove(conversation)
+                pool.conversations.cache.remove(conversation)
 
-    def _apply(self, entry: Entry, runs: list[Run]) -> Iterator[None]:
+    def _apply(self, entry: Entry) -> Iterator[None]:
         if entry.settings is not None:
-            yield from self._burst.applying()
-            self.engine.configure(EngineSettings.model_validate(entry.settings))
-        for run in runs:
-            yield from self._apply_run(run)
-        if entry.events:
-            yield from self._apply_new(entry.events)
+            self.engine.configure(EngineSettings.from_stored(entry.settings))
+        for it in filter(self.position.seen.admit, entry.events):
+            self.engine.apply(it.event)
+            self._tally[KIND_OF[type(it.event)]] += 1
         yield
         for truncation in entry.truncations:
             self.position.seen.rewind(truncation)
@@ -174,29 +160,11 @@ class PartitionState:
             for share in entry.progress.partitions:
                 progress[share] = max(progress[share], entry.progress.at)
             if min(progress) > self.progress:
-                if not self._burst.lets_pass(min(progress)):
-                    yield from self._burst.applying()
                 yield from self.engine.advancing(min(progress))
             self.position.progress = progress
 
-    def _apply_run(self, run: Run) -> Iterator[None]:
-        if not self.position.seen.admit_run(run):
-            yield from self._apply_new(run.journalled())
-            return
-        self._tally[run.kind] += len(run.offsets)
-        if run.kind != "messages" or not self._burst.hold(run.columns):
-            yield from self._burst.applying()
-            self.engine.apply_all(events_of(EVENT_TYPES[run.kind], run.columns))
-
-    def _apply_new(self, journalled: list[Journalled]) -> Iterator[None]:
-        yield from self._burst.applying()
-        events = [it.event for it in journalled if self.position.seen.admit(it)]
-        self.engine.apply_all(events)
-        self._tally.update(KIND_OF[type(event)] for event in events)
-
     def _letting_go(self, mark: BacklogMark) -> Iterator[None]:
         """Only on a first start, while every pool is awake whether or not the partition was recovered."""
-        yield from self._burst.applying()
         position = self.position
         position.backlog = position.backlog or [-math.inf] * len(position.progress)
         for share in mark.partitions:

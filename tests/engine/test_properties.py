@@ -4,13 +4,9 @@ import random
 
 import pytest
 
-from ebbtide.engine import pool
-from ebbtide.engine.plain_turns import take_plain_turn
 from ebbtide.engine.state.lifecycle import MAX_CHANGES
 from ebbtide.engine.state.transcript import MAX_ROWS
 from ebbtide.models.model import BUILT_IN
-from ebbtide.offline.log import log_of
-from ebbtide.offline.replay import replay
 from tests.desk import DAY, Desk, action, assigned, customer, presence, says
 
 RULES = [
@@ -125,47 +121,6 @@ def test_signals_keep_their_grammar_and_all_load_is_released_in_the_end(seed):
         assert versions == sorted(set(versions))
         assert desk.score(name)["concurrency"] == 0
     assert not any(b"conversation" in key for key in desk.table)
-
-
-def chatter(seed):
-    """Mostly plain turns, among events of every other kind."""
-    draw = random.Random(seed)
-    events, at = history(seed, span=1200)[:: draw.choice([2, 9, 60])], 0.0
-    regulars = draw.choice([2, 2, 50])
-    for number in range(draw.choice([80, 80, 500])):
-        at += draw.choice([0, 0.01, 0.1, 0.1, 1, 20])
-        fields = {
-            "id": draw.choice([None, "again", f"t{number}", f"t{number}"]),
-            "agent_id": draw.choice([None, *"A" * regulars, f"a{number % 20}"]),
-            "words": draw.choice([None, 3]),
-            "sentiment": draw.choice([None, 0.4]),
-            "needs_reply": draw.choice([None] * 6 + [True, False]),
-            "queue": draw.choice([None, "q"]),
-            "customer_id": draw.choice([None, "k"]),
-            "cues": draw.choice([None, 0, 1, 2]),
-        }
-        events.append(says(draw.choice(["customer", "agent"]), at, draw.choice("vvz"), **fields))
-    opening = [assigned(0, "A", "v"), customer(0, "p"), says("agent", 0.1, "p")]
-    return sorted(opening + events, key=lambda event: event.timestamp)
-
-
-@pytest.mark.parametrize("seed", range(60))
-def test_the_shortcut_for_plain_turns_agrees_with_the_full_rule(seed, monkeypatch):
-    def outcome(shortcut):
-        monkeypatch.setattr(pool, "take_plain_turn", shortcut)
-        desk, tables = desk_for(seed), []
-        for first in range(0, len(events), 5):
-            tables.append(dict(desk.play(*events[first : first + 5]).table))
-        replayed = replay(log_of(events), desk.engine.settings, all_scores=True)
-        return tables, desk.until(500 * DAY).outputs, list(replayed)
-
-    def counted(*arguments):
-        taken.append(take_plain_turn(*arguments))
-        return taken[-1]
-
-    events, taken = chatter(seed), []
-    assert outcome(counted) == outcome(lambda *_: False)
-    assert any(taken)
 
 
 def test_state_is_bounded_however_long_a_conversation_runs():

@@ -52,7 +52,7 @@ def test_a_greeting_that_nobody_answers_expires_and_is_freed(desk):
         ("expired", DAY, None)
     ]
     assert desk.records("scores") == []
-    assert desk.engine.pools["default"].open_count == 0
+    assert desk.engine.pools["default"].conversations.open_count == 0
     assert not any(b"conversation" in key for key in desk.until(40 * DAY).table)
 
 

@@ -5,7 +5,7 @@ import msgpack
 import msgspec
 import pytest
 
-from ebbtide.engine.events import Assignment, Message, ModelUpdate, Presence, events_of
+from ebbtide.engine.events import Assignment, Message, ModelUpdate, Presence
 from ebbtide.engine.inputs.decoding import Decoder
 from ebbtide.engine.inputs.mapping import Source
 from ebbtide.engine.inputs.parsing import MAX_NESTING, MAX_RECORD_BYTES
@@ -170,7 +170,7 @@ def test_fuzzed_records_give_a_storable_event_or_a_refusal(kind):
 
 
 @pytest.mark.parametrize("name", [*Message._fields, "text", "other"])
-def test_the_short_cuts_for_plain_messages_agree_with_the_full_checks(name, monkeypatch):
+def test_the_quick_check_of_a_message_agrees_with_the_one_that_explains(name, monkeypatch):
     values = [
         None,
         True,
@@ -196,27 +196,6 @@ def test_the_short_cuts_for_plain_messages_agree_with_the_full_checks(name, monk
         [json.dumps(base | {name: it}).encode() for it in values],
         Decoder([Source(kind="messages")]),
     )
-    short = [(decoder.plain_messages([raw], 1e10), decoder.decode(raw, 1e10)) for raw in records]
-    plain = [raw for raw, (columns, _) in zip(records, short, strict=True) if columns]
-    together = decoder.plain_messages(plain, 1e10)
-    assert decoder.plain_messages([*plain, None], 1e10) is decoder.plain_messages(plain, 0.1) is None
+    quickly = [decoder.decode(raw, 1e10) for raw in records]
     monkeypatch.setattr(msgspec, "convert", lambda *_: float("refused"))
-    for raw, (columns, decoded) in zip(records, short, strict=True):
-        assert repr(decoded) == repr(decoder.decode(raw, 1e10))
-        assert columns is None or repr(events_of(Message, columns)) == repr(decoded.events)
-    each = [event for raw in plain for event in decoder.decode(raw, 1e10).events]
-    assert repr(events_of(Message, together)) == repr(each)
-
-
-def test_the_short_cut_reads_a_mapping_as_the_full_decoder_does():
-    fields = {"conversation_id": "chat.id", "timestamp": "ts", "sender": "role", "text": "body"}
-    source = Source(kind="messages", fields=fields, values={"sender": {"visitor": "customer"}})
-    record = {"chat": {"id": "81"}, "ts": 1717430400123, "role": "Visitor", "body": "Where is it?", "x": [1]}
-    raw, decoder = json.dumps(record).encode(), Decoder([source])
-    assert events_of(Message, decoder.plain_messages([raw], 1e10)) == decoder.decode(raw, 1e10).events
-    assert (
-        Decoder([source.model_copy(update={"where": {"role": "admin"}})]).plain_messages([raw], 1e10) is None
-    )
-    too_deep = json.dumps(record | {"x": json.loads("[" * 40 + "]" * 40)}).encode()
-    for other in (too_deep, b"[%s]" % raw, b"\0\0\0\0\1" + raw, raw.replace(b"[1]", b'"\xff"')):
-        assert decoder.plain_messages([raw, other], 1e10) is None
+    assert repr(quickly) == repr([decoder.decode(raw, 1e10) for raw in records])

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from ebbtide.engine.inputs.times import iso, parse_time, parse_times
+from ebbtide.engine.inputs.times import iso, parse_time
 
 
 @pytest.mark.parametrize(
@@ -64,17 +64,7 @@ def test_times_go_out_to_the_microsecond_and_come_back_the_same():
     assert [parse_time(text) for text in sorted(map(iso, times))] == times
 
 
-def test_epoch_seconds_round_to_the_microsecond_alone_and_together():
+def test_epoch_seconds_round_to_the_microsecond():
     draw = random.Random(1)
     seconds = [draw.uniform(1e7, 9e9) for _ in range(5000)] + [1.7e9 + n / 128 for n in range(128)]
-    assert parse_times(seconds) == list(map(parse_time, seconds)) == [round(it, 6) for it in seconds]
-    for odd in (1.7e12, 5.0, 17, "2026-01-01T00:00:00Z"):
-        assert parse_times([seconds[0], odd]) == [parse_time(seconds[0]), parse_time(odd)]
-
-
-def test_written_times_are_read_together_as_they_are_alone():
-    texts = ["2026-03-02T09:00:00.250Z", "2026-03-02 09:00:00.123456+05:30"]
-    for odd in ([], ["2026-03-02T09:00:00"], ["2026-03-02 9:00 PM"], ["1772442000.5"]):
-        assert parse_times(texts + odd) == list(map(parse_time, texts + odd))
-    with pytest.raises(ValueError, match="1970"):
-        parse_times([*texts, "1969-12-31T00:00:00Z"])
+    assert list(map(parse_time, seconds)) == [round(it, 6) for it in seconds]

@@ -2,7 +2,6 @@
 
 import json
 import math
-import sys
 import time
 
 from aiokafka import TopicPartition
@@ -15,22 +14,15 @@ from tests.desk import action, assigned, seconds
 from tests.support import changed
 
 MESSAGES, MOVES = TopicPartition("messages", 0), TopicPartition("assignments", 0)
-CHECKPOINTING_AFTER_EACH_READ = [
-    sys.executable,
-    "-c",
-    "from ebbtide.cli.main import main; from ebbtide.streams.worker.pace import CheckpointPace; "
-    "CheckpointPace.is_due = lambda *_: True; main()",
-]
-"""So short a backlog would otherwise end before the first checkpoint."""
 
 
 def fetched(partition, minute):
-    return {Origin(partition.topic, "id", partition.partition): [seconds(minute)]}
+    return [Journalled(Origin(partition.topic, "id", partition.partition), 0, assigned(minute))]
 
 
 def with_assignments_ahead():
     backlog = Backlog()
-    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, fetched(MESSAGES, 10) | fetched(MOVES, 60), 0)
+    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, fetched(MESSAGES, 10) + fetched(MOVES, 60), 0)
     return backlog
 
 
@@ -45,13 +37,13 @@ def test_a_partition_that_runs_ahead_waits_until_the_others_have_caught_up_or_en
 
 def test_a_partition_that_gives_nothing_holds_no_other_back():
     backlog = with_assignments_ahead()
-    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, {}, 3)
+    backlog.note_fetch({MESSAGES: 50_000, MOVES: 9000}, [], 3)
     assert (backlog.waiting(), backlog.read_up_to) == (set(), seconds(10))
 
 
 def test_live_traffic_never_waits():
     backlog = Backlog()
-    backlog.note_fetch({MESSAGES: 50, MOVES: 9}, fetched(MESSAGES, 10) | fetched(MOVES, 60), 0)
+    backlog.note_fetch({MESSAGES: 50, MOVES: 9}, fetched(MESSAGES, 10) + fetched(MOVES, 60), 0)
     assert (backlog.waiting(), backlog.read_up_to) == (set(), -math.inf)
 
 
@@ -73,7 +65,7 @@ def test_conversations_go_only_once_every_workers_share_is_read_past_them_even_a
 def test_a_worker_reads_long_topics_in_step_and_still_closes_the_one_left_open(
     settings, topics, start_worker
 ):
-    count, began = 12_000, time.time() - 20_000
+    count, began = 60_000, time.time() - 70_000
 
     def records(offset, **fields):
         return ({"conversation_id": str(n), "timestamp": began + n + offset} | fields for n in range(count))
@@ -83,7 +75,7 @@ def test_a_worker_reads_long_topics_in_step_and_still_closes_the_one_left_open(
     topics.send("assignments", list(records(1, action="closed"))[1:])
     topics.send("messages", records(0, sender="agent"))
     settings = changed(settings, partitions=1, retain_finished_count=10, silence_expected_messages=0)
-    start_worker(settings, command=CHECKPOINTING_AFTER_EACH_READ)
+    start_worker(settings)
     assert [(it["conversation_id"], it["kind"]) for it in topics.collect("closures", 1)] == [("0", "close")]
     read, widest = {"messages": 0, "assignments": 0}, 0
     for entry in (read_entry(record.value()) for record in topics.raw("journal")):

@@ -13,13 +13,10 @@ from ebbtide.streams.worker.journal import (
     Journalled,
     Origin,
     Progress,
-    Run,
     Truncation,
-    partition_of,
     read_entry,
     write_entries,
 )
-from ebbtide.streams.worker.journal_batch import JournalBatch
 from ebbtide.streams.worker.partition_state import PartitionState
 from ebbtide.streams.worker.seen import SeenEvents
 from tests.desk import assigned, customer
@@ -48,28 +45,16 @@ def test_new_fields_and_epochs_keep_the_rows_that_the_first_release_reads():
     assert read_entry(record) == Entry(None, events, None, cuts)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_runs_and_single_events_keep_their_order_in_each_partition_and_end_on_the_marks(seed):
-    dice, batch, events = random.Random(seed), JournalBatch(), []
+def test_events_too_large_for_one_record_keep_their_order_and_end_on_the_marks():
+    dice, kinds = random.Random(0), [RICH._replace(conversation_id="é" * 2500), assigned(0, customer_id="u")]
+    events = [Journalled(ORIGIN, offset, dice.choice(kinds), 0, 1) for offset in range(500)]
     ending = Entry(None, [], Progress([0], 5.0), [Truncation(ORIGIN, 3, -1)])
-    for _ in range(40):
-        pools, offsets = dice.choice(["a", "d", "ad"]), range(len(events), len(events) + dice.choice([1, 99]))
-        name = "é" * dice.choice([1, 1, 2500])  # a run of these is too large for one record
-        messages = [RICH._replace(conversation_id=name, pool=dice.choice(pools)) for _ in offsets]
-        batch.add_messages(
-            run := Run(ORIGIN, 1, list(offsets), "messages", list(zip(*messages, strict=True))), 2
-        )
-        events += run.journalled()
-        events.append(Journalled(ORIGIN, len(events), assigned(0, pool=pools[0], customer_id="u"), 0, 1))
-        batch.add(events[-1], 2)
-    for partition in range(2):
-        batch.write(partition, ending)
-        assert max(map(len, batch.records[partition])) <= 400_000
-        *earlier, last = entries = list(map(read_entry, batch.records[partition]))
-        own = [it for it in events if partition_of(it.event.pool, 2) == partition]
-        assert [it for entry in entries for it in entry.events] == own != []
-        assert last._replace(events=[]) == ending
-        assert not any(any(entry._replace(events=[])) for entry in earlier)
+    records = list(write_entries(ending._replace(events=events)))
+    assert max(map(len, records)) <= 400_000
+    *earlier, last = entries = list(map(read_entry, records))
+    assert [it for entry in entries for it in entry.events] == events
+    assert last._replace(events=[]) == ending
+    assert {any(entry._replace(events=[])) for entry in earlier} == {False}
 
 
 def test_events_that_share_an_offset_are_written_in_format_2_whose_sample_is_read():
@@ -127,16 +112,3 @@ def test_the_first_releases_cursor_is_read():
     cursor = Cursor.load({"positions": [[*ORIGIN, 8]], "highest": [["default", *ORIGIN, 7]]})
     assert cursor.bookmarks[ORIGIN].offset == 8
     assert [cursor.seen["default"].admit(at(offset, 3)) for offset in (7, 8)] == [False, True]
-
-
-def test_a_run_is_admitted_whole_only_if_its_events_would_be_one_by_one():
-    dice, answers = random.Random(1), set()
-    for _ in range(1000):
-        offsets = dice.choices(range(9), k=dice.randrange(1, 4))
-        run, together = Run(ORIGIN, dice.randrange(-1, 2), offsets, "messages", []), SeenEvents()
-        together.admit(at(dice.randrange(9), dice.randrange(-1, 2), dice.randrange(2)))
-        singly, before = SeenEvents(together), together.copy()
-        answers.add(is_admitted := together.admit_run(run))
-        assert is_admitted == all(singly.admit(at(offset, run.epoch)) for offset in offsets)
-        assert together == (singly if is_admitted else before)
-    assert answers == {True, False}

@@ -48,7 +48,7 @@ def test_figures_decay_between_scores_as_the_engine_says(board, model):
     for row in state["conversations"]["rows"]:
         assert row["p_done"] == pytest.approx(math.exp(-sum(masses[row["id"]])))
         assert row["closes_at"] == pytest.approx(
-            pool.deadlines.plan(pool.conversations[row["id"]]).closing.at, abs=1e-5
+            pool.deadlines.of(pool.conversations[row["id"]]).closing.at, abs=1e-5
         )
     work = sum(expected_messages(scene.engine.settings.model, it, 300, 2).sum() for it in masses.values())
     (agent,) = state["agents"]["rows"]
