@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := models engine streams offline cli
+FOLDERS := models engine runtime streams local service offline cli
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable
 
-.PHONY: demo install test test-brokers lint types tree bench chaos soak upgrade debezium lock
+.PHONY: demo install test quick test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock
 
 # With exec, a signal to make reaches the demo, which then stops its broker.
 demo: .venv/installed-demo
@@ -15,6 +15,9 @@ install: .venv/installed
 JOBS ?= 3
 test: lint types
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+
+quick: lint types
+	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not kafka and not browser" $(ARGS)
 
 test-brokers: .venv/installed-dev
 	$(BIN)/pytest -m slow_broker $(ARGS)
@@ -44,6 +47,9 @@ build/quix/installed:
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+chaos-run: .venv/installed-dev
+	$(BIN)/python -m tests.chaos.one_process $(ARGS)
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.soak $(ARGS)

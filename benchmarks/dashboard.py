@@ -13,9 +13,9 @@ from ebbtide.engine.engine import Engine
 from ebbtide.engine.events import Assignment, Message
 from ebbtide.engine.outputs import Output
 from ebbtide.engine.settings import EngineSettings
+from ebbtide.service.dashboard.board import Board
+from ebbtide.service.dashboard.view import Query, view
 from ebbtide.streams.routing import RoutingClient
-from ebbtide.streams.web.dashboard.board import Board
-from ebbtide.streams.web.dashboard.view import Query, view
 
 NOW = 1_700_000_000.0
 LOAD = 5

@@ -12,6 +12,7 @@ from ..offline.files.options import Repeats, TimeUnit
 from ..offline.loading import load_log, selection_of
 from ..offline.log import Log
 from ..offline.selection import LEAD_IN_SECONDS, Selection, select
+from .copying import read_topics
 from .options import add_config, add_setting, settings_from, share
 from .presets import add_preset, with_preset
 
@@ -113,8 +114,6 @@ def log_from(args: argparse.Namespace, *, skip_bad_rows: bool = False) -> Log:
         return log
     if args.assignments or args.presence:
         raise EbbtideError("--assignments and --presence go with a file of MESSAGES, not with the topics")
-    from .copying import read_topics  # reading a file need not load a Kafka client
-
     selection = selection_from(args)
     log = read_topics(
         with_preset(settings_from(args), args), selection.since - LEAD_IN_SECONDS, args.read_from

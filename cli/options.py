@@ -26,6 +26,11 @@ def _add(parser: argparse._ActionsContainer, flag: str, dest: str, options: dict
     parser.add_argument(flag, dest=dest, default=None, **options)
 
 
+def is_given(args: argparse.Namespace, name: str) -> bool:
+    """Whether a flag set this top-level setting."""
+    return getattr(args, _SETTING + name, None) is not None
+
+
 def add_config(parser: argparse.ArgumentParser) -> None:
     if "--config" not in parser._option_string_actions:
         parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")

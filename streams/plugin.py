@@ -10,27 +10,28 @@ from typing import Any, NamedTuple
 
 import faust
 import orjson
+from aiohttp import web
 
 from ..engine.events import DEFAULT_POOL
 from ..engine.stored import conversation_key
 from ..engine.warmup import warm_up
 from ..models.errors import EbbtideError
+from ..runtime.fetched import Bookmark
+from ..runtime.health import Health
+from ..runtime.journal import Origin, partition_of
+from ..runtime.metrics import Metrics
+from ..runtime.partition_state import PartitionState
+from ..runtime.probes import LIVE_PATHS, add_probes, listening
 from .kafka.clients import MAX_RECORD_BYTES
 from .kafka.internals import reset_poll_timer
-from .kafka.tail import Bookmark
 from .kafka.topics import ensure_topics, warn_of_few_replicas
 from .settings import Settings
 from .worker.agent_channel import mount_agent
-from .worker.health import Health
+from .worker.decoder import TopicDecoder
 from .worker.intake import Intake
-from .worker.intake_batch import InputDecoder
-from .worker.journal import Origin, partition_of
-from .worker.metrics import Metrics
 from .worker.output_channel import OutputChannel, OutputFeed
-from .worker.partition_runner import PartitionRunner
-from .worker.partition_state import PartitionState
-from .worker.probes import serve_probes
-from .worker.supervisor import Supervisor
+from .worker.partition import run_partition
+from .worker.supervisor import WorkerSupervisor
 from .worker.table import StateTable
 
 _HAND_OVER_SECONDS = 5.0
@@ -81,7 +82,7 @@ class Plugin:
         self.settings = settings
         self._app = app
         self._states: dict[int, PartitionState] = {}
-        self._decoder = InputDecoder(settings)
+        self._decoder = TopicDecoder(settings)
         self._feeds = {
             "closures": OutputFeed(app, settings, "closures", with_history=False),
             "scores": OutputFeed(app, settings, "scores", with_history=True),
@@ -95,7 +96,7 @@ class Plugin:
         self._agents = mount_agent(app, settings.topic("intake")), mount_agent(app, settings.topic("engine"))
         app.on_partitions_assigned.connect(self._on_assigned)
         app.on_partitions_revoked.connect(self._on_revoked)
-        self._supervisor: Supervisor | None = None
+        self._supervisor: WorkerSupervisor | None = None
         self._resources = AsyncExitStack()
         self._parts: dict[str, _RunningPart] = {}
         self._handing_over = asyncio.Lock()
@@ -132,25 +133,27 @@ class Plugin:
     async def _start(self) -> None:
         settings = self.settings
         if settings.port is not None:
-            probes = await serve_probes(
-                settings.host, settings.port, self.registry, self.why_not_live, self.why_not_ready
-            )
-            self._resources.push_async_callback(probes.cleanup)
+            probes = web.Application()
+            add_probes(probes, self.registry, self.why_not_live, self.why_not_ready, (*LIVE_PATHS, "/health"))
+            await self._resources.enter_async_context(listening(probes, settings.host, settings.port))
         layout = await ensure_topics(settings)
         self._metrics.partitions = layout.partitions
         warn_of_few_replicas(settings, layout.topics)
         for feed in self._feeds.values():
             await feed.skip_history()
         await asyncio.to_thread(warm_up, settings)
-        self._supervisor = Supervisor(
-            settings,
-            layout,
-            self._table,
-            self._decoder,
-            *self._agents,
-            self._states,
-            self._metrics,
-            self._health,
+        intake_agent, engine_agent = self._agents
+        self._supervisor = WorkerSupervisor(
+            settings=settings,
+            partitions=layout.partitions,
+            states=self._states,
+            metrics=self._metrics,
+            health=self._health,
+            run_engine=engine_agent.run,
+            layout=layout,
+            table=self._table,
+            decoder=self._decoder,
+            intake_agent=intake_agent,
         )
         self._resources.callback(asyncio.create_task(self._stay_in_group()).cancel)
 
@@ -167,7 +170,7 @@ class Plugin:
         if owned and owned[-1] >= supervisor.layout.partitions:
             raise EbbtideError(f"{self._table.name} was given more partitions; its count can never change")
         parts: dict[str, _Run] = {
-            f"{_RUNNER}{number}": partial(_run_partition, supervisor, number) for number in owned
+            f"{_RUNNER}{number}": partial(run_partition, supervisor, number) for number in owned
         }
         await self._stop_parts(but=parts)
         if self._stopped:
@@ -210,7 +213,9 @@ class Plugin:
                     task.cancel()
                 await asyncio.wait(tasks, timeout=_HAND_OVER_SECONDS)
 
-    async def _supervise(self, supervisor: Supervisor, name: str, run: _Run, stop: asyncio.Event) -> None:
+    async def _supervise(
+        self, supervisor: WorkerSupervisor, name: str, run: _Run, stop: asyncio.Event
+    ) -> None:
         try:
             await supervisor.keep_running(name, partial(run, stop), stop)
         except Exception as error:
@@ -225,10 +230,6 @@ class Plugin:
 
 
 async def _run_intake(
-    supervisor: Supervisor, owned: list[int], reached: dict[Origin, Bookmark], stop: asyncio.Event
+    supervisor: WorkerSupervisor, owned: list[int], reached: dict[Origin, Bookmark], stop: asyncio.Event
 ) -> None:
     await Intake(supervisor, owned, reached).run(stop)
-
-
-async def _run_partition(supervisor: Supervisor, partition: int, stop: asyncio.Event) -> None:
-    await PartitionRunner(supervisor, partition).run(stop)

@@ -1,42 +1,20 @@
 """The routing client: follows the scores topic and says who takes the next conversation."""
 
-import logging
-import threading
-import time
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, Self
+from typing import Self
 
-from ..engine.events import DEFAULT_POOL
 from ..engine.routing.early_close import Closable
-from ..engine.routing.router import Pick, Router, RoutingOptions
-from ..engine.settings import EngineSettings
-from ..models.errors import EbbtideError
+from ..engine.routing.router import Pick, RoutingOptions
+from ..runtime.routing import ScoreReader
 from .routing_follower import follow
 from .settings import Settings
 
 __all__ = ["Closable", "Pick", "RoutingClient", "RoutingOptions"]
 
-_log = logging.getLogger(__name__)
 
-
-class RoutingClient:
-    """Answers from memory, and may be called from any thread.
-
-    Use `connect` to have it follow Kafka, or build one and pass it records with `consume`.
-    """
-
-    def __init__(
-        self,
-        options: RoutingOptions | None = None,
-        settings: EngineSettings | None = None,
-        clock: Callable[[], float] = time.time,
-    ) -> None:
-        self.clock = clock
-        self.skipped_records = 0
-        self._router = Router(options, settings)
-        self.settings = self._router.settings
-        self._lock = threading.Lock()
+class RoutingClient(ScoreReader):
+    """Use `connect` to have it follow Kafka, or build one and pass it records with `consume`."""
 
     @classmethod
     @asynccontextmanager
@@ -45,56 +23,3 @@ class RoutingClient:
         client = cls(options, settings)
         async with follow(settings, client.consume):
             yield client
-
-    def consume(self, topic: str, record: Mapping[str, Any]) -> bool:
-        """Take a record of a topic, named without its prefix. False if it was unreadable and skipped."""
-        try:
-            with self._lock:
-                if topic == "scores":
-                    self._router.take_score(record)
-                elif topic == "status":
-                    self._router.take_status(record)
-        except EbbtideError as error:
-            self.skipped_records += 1
-            if self.skipped_records.bit_count() == 1:  # the 1st, 2nd, 4th, 8th and so on
-                _log.warning("skipped a record of %s (%d so far): %s", topic, self.skipped_records, error)
-            return False
-        return True
-
-    def route(
-        self,
-        conversation_id: str | int,
-        *,
-        pool: str = DEFAULT_POOL,
-        queue: str | None = None,
-        exclude: Iterable[str | int] | None = None,
-        prefer: str | int | None = None,
-    ) -> Pick | None:
-        """The agent for a conversation, the same one if asked again, or None when nobody has room.
-
-        `exclude` are never picked. `prefer` is picked if eligible, unless absent while others are present.
-        """
-        excluded = [exclude] if isinstance(exclude, str) else [str(agent_id) for agent_id in exclude or ()]
-        preferred = None if prefer is None else str(prefer)
-        with self._lock:
-            return self._router.route(str(conversation_id), pool, queue, self.clock(), excluded, preferred)
-
-    def release(self, conversation_id: str | int, *, pool: str = DEFAULT_POOL) -> bool:
-        """Give up a pick that will not be assigned. False if there was none."""
-        with self._lock:
-            return self._router.release(str(conversation_id), pool)
-
-    def closable(self, waiting: int, *, pool: str = DEFAULT_POOL, queue: str | None = None) -> list[Closable]:
-        """Idle conversations to close early, given how many customers wait for an agent."""
-        with self._lock:
-            return self._router.closable(waiting, pool, queue, self.clock())
-
-    def agent_count(self, pool: str = DEFAULT_POOL) -> int:
-        """How many agents of a pool have a score, online or not."""
-        with self._lock:
-            return self._router.agent_count(pool)
-
-    def stale_reason(self, pool: str = DEFAULT_POOL) -> str | None:
-        """Why a pool's scores cannot be trusted, or None if they can."""
-        with self._lock:
-            return self._router.stale_reason(pool, self.clock())

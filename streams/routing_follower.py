@@ -2,20 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
+from ..runtime.backend import Consume
+from ..runtime.fetched import FetchedRecord
 from .kafka.clients import reader
-from .kafka.fetched import FetchedRecord
 from .kafka.metadata import TopicInfo, describe_topics, partitions_of
 from .kafka.reading import explaining_read_errors, json_object, offset_spans, read_spans
 from .settings import Settings
-
-Consume = Callable[[str, dict[str, Any]], object]
 
 STATE_TOPICS = ("scores", "status")
 """Compacted, so read from the start. Any other topic is read from a recent point."""

@@ -4,43 +4,30 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from ..engine.events import EVENT_TYPES
-from ..engine.inputs.cues import CueWords
-from ..engine.inputs.mapping import Source
-from ..engine.section import DAY, Seconds
-from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError, explain
 from ..models.model import BUILT_IN
+from ..runtime.settings import RuntimeSettings
 from .kafka.security import Security
 from .registry import RegistrySettings
 
 __all__ = ["Security", "Settings", "load_settings"]
 
 
-class Settings(EngineSettings):
+class Settings(RuntimeSettings):
     bootstrap: str = "localhost:9092"
-    prefix: str = Field("ebbtide.", pattern=r"^[A-Za-z0-9._-]{0,200}$")
-    sources: list[Source] = Field(default_factory=list)
-    cues: CueWords = CueWords()
     security: Security = Security()
     registry: RegistrySettings | None = None
     partitions: int = Field(4, ge=1, le=256)
     """For topics that the worker creates. The journal's count is fixed from then on."""
     replication_factor: int | None = Field(None, ge=-1, le=32767)
     """-1 is the broker's default. Left out, 3, or the number of brokers if that is less."""
-    journal_retention_seconds: Seconds = 7 * DAY
-    max_clock_skew_seconds: float = Field(300.0, ge=0)
-    checkpoint_seconds: float = Field(0.1, gt=0, le=10)
     session_timeout_seconds: float = Field(10.0, ge=1, le=300)
     transaction_timeout_seconds: float = Field(60.0, ge=1, le=900)
-    host: str = "127.0.0.1"
-    port: int | None = Field(None, ge=0, le=65535)
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @field_validator("bootstrap")
     @classmethod
@@ -57,16 +44,6 @@ class Settings(EngineSettings):
         if replicas == 0:
             raise ValueError("must be at least 1, or -1 for the broker's default")
         return replicas
-
-    def topic(self, name: str) -> str:
-        return self.prefix + name
-
-    def inputs(self) -> dict[str, list[Source]]:
-        """Each input topic and how to read it. Our own topics are read as they are unless mapped."""
-        by_topic: dict[str, list[Source]] = {}
-        for source in self.sources:
-            by_topic.setdefault(source.topic_name(self.prefix), []).append(source)
-        return {self.topic(kind): [Source(kind=kind)] for kind in EVENT_TYPES} | by_topic
 
     def client_options(self) -> dict[str, Any]:
         """Keyword arguments that connect any aiokafka client."""

@@ -22,8 +22,10 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Func
         config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker("slow_broker")])
         items[:] = [it for it in items if not it.get_closest_marker("slow_broker")]
     for item in items:
-        if {"kafka", "java_cluster"} & set(getattr(item, "fixturenames", ())):
+        if {"kafka", "java", "java_cluster"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.kafka)
+        if "browser" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.browser)
 
 
 @contextmanager

@@ -34,13 +34,17 @@ def modules(*layers):
 
 
 def test_no_class_name_is_used_twice_in_the_engine_and_streams():
-    nodes = (node for path in modules("engine", "streams") for node in ast.parse(path.read_text()).body)
+    nodes = (
+        node
+        for path in modules("engine", "runtime", "streams", "local", "service")
+        for node in ast.parse(path.read_text()).body
+    )
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_each_folder_says_its_job_and_holds_at_most_20_modules():
-    paths = modules("models", "engine", "streams", "offline", "cli")
+    paths = modules("models", "engine", "runtime", "streams", "local", "service", "offline", "cli")
     for folder, count in Counter(path.parent for path in paths).items():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
         assert count - 1 <= 20, folder

@@ -6,9 +6,12 @@ import json
 import sys
 
 from ...models.errors import EbbtideError
+from ...runtime.backend import KeptRecords
+from ...runtime.dead_letters import DeadLetter, DeadLetters, read_dead_letters, resend
 from ...streams.settings import Settings
-from ...streams.tools.dead_letters import DeadLetter, DeadLetters, read_dead_letters, resend
-from ..options import add_kafka, settings_from
+from ..kept import add_backend, kept_records
+from ..options import settings_from
+from ..presets import add_preset, with_preset
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,14 +21,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--again", action="store_true", help="resend even those that have been")
     parser.add_argument("--cause", default="", metavar="TEXT", help="only letters whose cause holds this")
     parser.add_argument("--json", action="store_true", help="list whole letters, which may hold message text")
-    add_kafka(parser)
+    add_backend(parser)
+    add_preset(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = settings_from(args)
+    settings = with_preset(settings_from(args), args)
     if args.action == "resend" and args.all == bool(args.positions):
         raise EbbtideError("say what to resend: either positions, as they are listed, or --all")
-    stored = asyncio.run(read_dead_letters(settings))
+    kept = kept_records(args, settings)
+    stored = asyncio.run(read_dead_letters(kept, settings))
     for problem in stored.unreadable:
         print(f"note: not a dead letter that this release reads: {problem}", file=sys.stderr)
     if unknown := set(args.positions) - {letter.position for letter in stored.letters}:
@@ -35,9 +40,9 @@ def run(args: argparse.Namespace) -> int:
         for letter in stored.letters
         if args.cause in letter.cause and (not args.positions or letter.position in args.positions)
     ]
-    return (
-        _resend(stored, letters, settings, args) if args.action == "resend" else _list(stored, letters, args)
-    )
+    if args.action == "resend":
+        return _resend(kept, stored, letters, settings, args)
+    return _list(stored, letters, args)
 
 
 def _list(stored: DeadLetters, letters: list[DeadLetter], args: argparse.Namespace) -> int:
@@ -53,7 +58,11 @@ def _list(stored: DeadLetters, letters: list[DeadLetter], args: argparse.Namespa
 
 
 def _resend(
-    stored: DeadLetters, letters: list[DeadLetter], settings: Settings, args: argparse.Namespace
+    kept: KeptRecords,
+    stored: DeadLetters,
+    letters: list[DeadLetter],
+    settings: Settings,
+    args: argparse.Namespace,
 ) -> int:
     if args.all and not args.again:
         letters = [letter for letter in letters if letter.identity not in stored.resent]
@@ -64,7 +73,7 @@ def _resend(
         else:
             ready.append(letter)
     if ready:
-        asyncio.run(resend(settings, ready))
+        asyncio.run(resend(kept, settings, ready))
     print(f"Resent {len(ready):,} of {len(letters):,}")
     return 0 if len(ready) == len(letters) else 1
 

@@ -15,18 +15,18 @@ from typing import Any
 
 from ...engine.warmup import warm_up
 from ...models.errors import EbbtideError
+from ...runtime.backend import Consume
+from ...service.app import Service
+from ...service.dashboard import add_dashboard
 from ...streams.kafka.clients import quieten_aiokafka
 from ...streams.routing import RoutingClient
-from ...streams.routing_follower import Consume
 from ...streams.settings import Settings
-from ...streams.web.app import Service
-from ...streams.web.dashboard import add_dashboard
-from ..demo.in_process import run_in_process
 from ..demo.local_kafka import KafkaUnavailable, local_kafka
 from ..demo.on_kafka import run_on_kafka
 from ..demo.stopping import Stopping, interrupt
 from ..demo.ticker import Ticker, say
 from ..demo.traffic import AGENTS, SPEED, demo_settings, endless_traffic
+from ..demo.without_kafka import run_without_kafka
 from ..loop import run_async
 from ..options import add_config, add_setting, settings_from
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="a Kafka broker, as EBBTIDE_BOOTSTRAP (default: start one, in Docker or on Java and Maven)",
     )
-    where.add_argument("--in-process", action="store_true", help="run the engine with no Kafka")
+    where.add_argument("--in-process", action="store_true", help="use no Kafka, as `ebbtide run` does")
     parser.add_argument(
         "--port", type=int, default=8080, metavar="N", help="of the dashboard (default: 8080, or a free one)"
     )
@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
             source: _Source = partial(run_on_kafka, settings, traffic)
         else:
             say("Running the same engine in process, with no Kafka")
-            source = partial(run_in_process, engine_settings, traffic)
+            source = partial(run_without_kafka, engine_settings, traffic)
         run_async(_demonstrate(service, source, stopping, args))
     say("Stopped, and cleaned up")
 

@@ -8,10 +8,12 @@ from ...engine.inputs.times import iso
 from ...models.errors import EbbtideError
 from ...models.model import Model, load_model
 from ...offline.display.tables import aligned
+from ...runtime.backend import KeptRecords
+from ...runtime.publishing import Publication, in_force, publish_model, read_publications, stack_of
 from ...streams.settings import Settings
-from ...streams.tools.publishing import Publication, in_force, publish_model, read_publications, stack_of
+from ..kept import add_backend, kept_records
 from ..loop import run_async
-from ..options import add_kafka, settings_from
+from ..options import settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,17 +25,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     what.add_argument("--list", action="store_true", help="show what has been published, and what is live")
     parser.add_argument("--pool", help=f"(default: {DEFAULT_POOL})")
     parser.add_argument("--queue", help="for this queue of the pool alone")
-    add_kafka(parser)
+    add_backend(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     settings, pool, queue = settings_from(args), args.pool or DEFAULT_POOL, args.queue or None
     model = None if args.model is None else load_model(args.model)
-    publications = run_async(read_publications(settings))
+    kept = kept_records(args, settings)
+    publications = run_async(read_publications(kept, settings))
     if model:
-        _publish(settings, publications, model, pool, queue)
+        _publish(kept, settings, publications, model, pool, queue)
     elif args.rollback:
-        _roll_back(settings, publications, pool, queue)
+        _roll_back(kept, settings, publications, pool, queue)
     else:
         print(
             _publication_table(
@@ -47,13 +50,18 @@ def target(pool: str, queue: str | None) -> str:
 
 
 def _publish(
-    settings: Settings, publications: list[Publication], model: Model, pool: str, queue: str | None
+    kept: KeptRecords,
+    settings: Settings,
+    publications: list[Publication],
+    model: Model,
+    pool: str,
+    queue: str | None,
 ) -> None:
     published = in_force(publications, pool)
     if published.get(queue) == model:
         print(f"{model.label} is already live for {target(pool, queue)}.")
         return
-    run_async(publish_model(settings, model, pool, queue))
+    run_async(publish_model(kept, settings, model, pool, queue))
     before = published.get(queue) or published.get(None)
     replacing = f", in place of {before.label}" if before else ""
     print(f"Published {model.label} for {target(pool, queue)}{replacing}.")
@@ -65,11 +73,13 @@ def _publish(
         )
 
 
-def _roll_back(settings: Settings, publications: list[Publication], pool: str, queue: str | None) -> None:
+def _roll_back(
+    kept: KeptRecords, settings: Settings, publications: list[Publication], pool: str, queue: str | None
+) -> None:
     if not (stack := stack_of(publications, pool, queue)):
         raise EbbtideError(f"there is nothing to roll back for {target(pool, queue)}; see --list")
     model = stack[-2].model if len(stack) > 1 else None
-    run_async(publish_model(settings, model, pool, queue, rollback=True))
+    run_async(publish_model(kept, settings, model, pool, queue, rollback=True))
     print(f"Rolled {target(pool, queue)} back from {_name(stack[-1].model, queue)} to {_name(model, queue)}.")
 
 

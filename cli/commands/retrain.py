@@ -17,11 +17,13 @@ from ...offline.history import History, history_of
 from ...offline.log import Log, coded, holds
 from ...offline.retraining import Contest, NoChallenger, contest
 from ...offline.selection import LEAD_IN_SECONDS, NothingSelected, Selection, select
+from ...runtime.backend import KeptRecords
+from ...runtime.publishing import in_force, publish_model, read_publications
 from ...streams.settings import Settings
-from ...streams.tools.publishing import in_force, publish_model, read_publications
 from ..inputs import add_read_from, add_selection, print_notes, selection_from
+from ..kept import add_backend, kept_records
 from ..loop import run_async
-from ..options import add_kafka, add_setting, settings_from, terms
+from ..options import add_setting, settings_from, terms
 from .archive import RECORDS_LOST, archive
 from .publish import target
 
@@ -32,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Exit codes: 0, published or the live model is as good; 2, an error; "
         f"{NO_CHALLENGER}, a pool's data gave no usable model; "
-        f"{RECORDS_LOST}, Kafka removed records before they were archived."
+        f"{RECORDS_LOST}, records were removed before they were archived."
     )
     add = parser.add_argument
     add(
@@ -59,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting(
         parser, "--model", "model", metavar="M", help="the workers' own model, if the journal does not say"
     )
-    add_kafka(parser)
+    add_backend(parser)
     add_read_from(parser)
     add_selection(parser.add_argument_group("which conversations (default: each pool in turn)"))
 
@@ -68,7 +70,8 @@ def run(args: argparse.Namespace) -> int:
     settings, selection = settings_from(args), selection_from(args)
     if not 0 < args.holdout < 1:
         raise EbbtideError(f"--holdout must be a share between 0 and 1, like 0.25 (got {args.holdout:g})")
-    copier = archive(settings, args.archive, args.read_from)
+    kept = kept_records(args, settings)
+    copier = archive(kept, args.archive, args.read_from)
     announced = copier.cursor.settings
     workers = EngineSettings.from_stored(announced) if announced else settings
     log = read_archive(args.archive, selection.since - LEAD_IN_SECONDS, selection.until)
@@ -76,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     code = 0
     for pool in [selection.pool] if selection.pool else _pools(log, one_only=bool(args.out)):
         try:
-            _retrain(log, replace(selection, pool=pool), settings, workers, args)
+            _retrain(log, replace(selection, pool=pool), kept, settings, workers, args)
         except (NoChallenger, NothingSelected) as error:
             print(f"Nothing published for {target(pool, selection.queue)}: {error}.")
             code = NO_CHALLENGER
@@ -90,14 +93,19 @@ def _pools(log: Log, one_only: bool) -> list[str]:
 
 
 def _retrain(
-    log: Log, selection: Selection, settings: Settings, workers: EngineSettings, args: argparse.Namespace
+    log: Log,
+    selection: Selection,
+    kept: KeptRecords,
+    settings: Settings,
+    workers: EngineSettings,
+    args: argparse.Namespace,
 ) -> None:
     pool, queue = selection.pool or DEFAULT_POOL, selection.queue
     if not holds(log.messages["sender"], "customer", "agent").any():
         raise NoChallenger("the archive holds no customer or agent messages in the time range")
 
     def policies() -> RuleSelector:
-        return RuleSelector(workers, pool, in_force(run_async(read_publications(settings)), pool))
+        return RuleSelector(workers, pool, in_force(run_async(read_publications(kept, settings)), pool))
 
     before = policies()
     history, policy = history_of(select(log, selection), settings=workers), before.of(queue)
@@ -121,7 +129,7 @@ def _retrain(
     elif policies().of(queue).model != live:
         raise EbbtideError("another model was published during this run, and has been left in place")
     else:
-        run_async(publish_model(settings, result.challenger, pool, queue))
+        run_async(publish_model(kept, settings, result.challenger, pool, queue))
         print(f"Published {result.challenger.label} for {target(pool, queue)}, in place of {live.label}.")
 
 

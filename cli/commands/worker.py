@@ -2,7 +2,7 @@
 
 import argparse
 
-from ...streams.worker.logs import log_as_json
+from ...runtime.logs import log_as_json
 from ...streams.worker.process import run_worker
 from ..loop import run_async
 from ..options import add_kafka, add_rule, add_setting, settings_from

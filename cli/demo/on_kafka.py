@@ -15,12 +15,13 @@ from pydantic import SecretStr
 from ...engine.events import Assignment, Message, Presence
 from ...models.errors import EbbtideError
 from ...models.model import save_model
+from ...runtime.backend import Consume
+from ...service.app import TOPICS
 from ...streams.kafka.clients import admin
 from ...streams.kafka.topics import ensure_topics
-from ...streams.routing_follower import Consume, follow
+from ...streams.routing_follower import follow
 from ...streams.settings import Settings
 from ...streams.tools.feed import publish
-from ...streams.web.app import TOPICS
 from .local_kafka.common import if_orphaned
 from .traffic import NOW
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
+from ...models.model import Model
 from ..closure.deadlines import ClosurePolicy
 from ..closure.rule_selection import RuleSelector
 from ..inputs.times import iso
@@ -62,14 +63,19 @@ class QueueStatsTable:
         (self.with_news if stats.has_news else self.without_news).set(key, stats.reported_at)
 
     def adopt(self, queue: str | None) -> None:
-        """Statistics belong to a model and a rule, so they start again when either changes."""
+        """Drift belongs to a model, and risk to its threshold too. Other changes keep what was learned."""
         if (stats := self.by_queue.get(queue)) is None:
             return
         old, new = stats.policy, self.policies.of(queue)
-        if old.model is not new.model and old.model.to_dict() != new.model.to_dict():
+        if old.model is not new.model and _without_rule(old.model) != _without_rule(new.model):
             self.by_queue[queue] = QueueStats.new(new)
         elif old.rule.model_dump() != new.rule.model_dump():
-            stats.policy, stats.risk = new, RiskTracker(new)
+            is_same = (old.rule.family, old.threshold, old.target) == (
+                new.rule.family,
+                new.threshold,
+                new.target,
+            )
+            stats.policy, stats.risk = new, RiskTracker(new, stats.risk.dump() if is_same else None)
         else:
             return
         self.updating(queue)
@@ -100,3 +106,7 @@ class QueueStatsTable:
 
     def _name(self, queue: str | None) -> str | None:
         return queue if queue in self.by_queue or len(self.by_queue) < MAX_QUEUES else None
+
+
+def _without_rule(model: Model) -> dict[str, Any]:
+    return model.to_dict() | {"closure": None}

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from ...models.forecast import HORIZONS, expected_messages, opening_masses
 from ...models.model import Model
 from ..events import DEFAULT_POOL
-from ..records import Horizon, ScoreRecord, WorkerStatus, parse
+from ..records import Horizon, ListedConversation, ScoreRecord, WorkerStatus, parse
 from ..section import Probability, Seconds, Section
 from ..settings import EngineSettings
 from .agent_table import AgentTable
@@ -148,6 +148,13 @@ class Router:
             it for it in table.serving(queue) if it.score.takes_conversations and not table.is_absent(it, now)
         ]
         return closable(agents, queue, waiting, options.close_confidence, options.close_floor, read_until)
+
+    def listed(self, conversation_id: str, agent_id: str, pool: str) -> ListedConversation | None:
+        holders = self._tables[pool].holders_of(conversation_id) if pool in self._tables else []
+        listings = (
+            it for agent in holders if agent.score.agent_id == agent_id for it in agent.score.conversations
+        )
+        return next((it for it in listings if it.conversation_id == conversation_id), None)
 
     def agent_count(self, pool: str) -> int:
         return len(self._tables[pool].agents) if pool in self._tables else 0

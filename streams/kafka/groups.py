@@ -8,11 +8,11 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError, for_code
 from aiokafka.protocol.commit import OffsetFetchRequest
 
+from ...runtime.fetched import Bookmark
 from ..settings import Settings
 from .clients import admin
 from .internals import network_client
 from .metadata import RETRY_SECONDS, TopicInfo
-from .tail import Bookmark
 
 
 async def committed_bookmarks(

@@ -1,8 +1,8 @@
 """Every use of a private name of aiokafka or Faust. Both are pinned, and a test checks each name.
 
-Importing this module patches aiokafka for the whole process. A connection is replaced before its SASL session
-ends, and the parser gets past two kinds of record that brokers accept and that would otherwise stop a
-consumer for good.
+Importing this module patches aiokafka for the whole process. Each record gains a `leader_epoch`, a connection
+is replaced before its SASL session ends, and the parser gets past two kinds of record that brokers accept and
+that would otherwise stop a consumer for good.
 """
 
 import math
@@ -10,6 +10,7 @@ import struct
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, MutableMapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, conn
@@ -20,7 +21,7 @@ from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 
-from .fetched import FetchedRecord
+from ...runtime.fetched import FetchedRecord
 
 _Queue = TypeVar("_Queue")
 
@@ -119,6 +120,8 @@ def _unpack_records(records: Any) -> Iterator[Any]:
     """After a header name that is not UTF-8, read the rest of the fetch with the slower Python parser."""
     if records._value_deserializer is as_fetched:
         records._consumer_record = records._records.fetched_record
+    else:
+        records._consumer_record = partial(records._records.with_epoch, records._consumer_record)
     try:
         yield from _unpack_strictly(records)
     except UnicodeDecodeError:
@@ -159,6 +162,12 @@ class _FetchedBatches:
     def fetched_record(self, place: TopicPartition, it: Any) -> FetchedRecord:
         """For a record of the latest batch."""
         return FetchedRecord(place[0], place[1], it.offset, it.timestamp, it.key, it.value, self._epoch)
+
+    def with_epoch(self, make: Callable[[TopicPartition, Any], Any], place: TopicPartition, it: Any) -> Any:
+        """The same for a host's own consumer, which gets aiokafka's kind of record."""
+        record = make(place, it)
+        record.leader_epoch = self._epoch
+        return record
 
     def parse_leniently_from(self, offset: int) -> None:
         batches = ((header, _LenientBatch(self._content[span])) for header, span in self._batches())

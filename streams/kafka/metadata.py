@@ -33,9 +33,9 @@ from aiokafka.protocol.types import (
 )
 
 from ...models.errors import EbbtideError
+from ...runtime.fetched import NO_EPOCH
 from .internals import network_client
 
-NO_EPOCH = -1
 RETRY_SECONDS = 0.25
 _EPOCH_IS_STALE = (74, 75)
 """FENCED_LEADER_EPOCH and UNKNOWN_LEADER_EPOCH: the leader has changed since the metadata was read."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,9 +11,9 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from ...models.errors import EbbtideError
+from ...runtime.fetched import FetchedRecord
 from ..settings import Settings
 from .clients import reader
-from .fetched import FetchedRecord
 from .metadata import describe_topics, partitions_of
 
 STALL_SECONDS = 45.0
@@ -49,7 +49,7 @@ async def offset_spans(
 
 async def read_spans(
     consumer: AIOKafkaConsumer, spans: Mapping[TopicPartition, range]
-) -> AsyncIterator[tuple[TopicPartition, list[FetchedRecord]]]:
+) -> AsyncGenerator[tuple[TopicPartition, list[FetchedRecord]], None]:
     """The committed records at those offsets, in batches. This replaces the consumer's assignment."""
     if not (unread := {partition: span.start for partition, span in spans.items() if span}):
         return

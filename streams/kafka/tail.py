@@ -7,30 +7,15 @@ broker under ZooKeeper restarts without a new epoch, so a reader that starts als
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
-from .fetched import FetchedRecord
-from .metadata import NO_EPOCH, TopicInfo, describe_topics, end_of_epoch, find_leader
+from ...runtime.fetched import NO_EPOCH, Bookmark, FetchedRecord, LossCause
+from ...runtime.journal import Origin, Truncation
+from .metadata import TopicInfo, describe_topics, end_of_epoch, find_leader
 from .reading import offset_spans, read_spans
-
-LossCause = Literal["retention", "truncation"]
-
-
-class Bookmark(NamedTuple):
-    """A reader's place in a partition."""
-
-    offset: int
-    """The next to read. It passes transaction markers, so it can be above `last_offset + 1`."""
-    last_offset: int = -1
-    last_epoch: int = NO_EPOCH
-    last_timestamp: int = -1
-
-    @classmethod
-    def after(cls, record: FetchedRecord) -> "Bookmark":
-        return cls(record.offset + 1, record.offset, record.leader_epoch, record.timestamp)
 
 
 class Loss(NamedTuple):
@@ -41,6 +26,9 @@ class Loss(NamedTuple):
     offsets: range
     reused_epoch: int = NO_EPOCH
     """The truncated records' leader epoch, if the records that replace them have the same one."""
+
+    def as_truncation(self, origin: Origin) -> Truncation:
+        return Truncation(origin, self.offsets.start, self.reused_epoch)
 
     def __str__(self) -> str:
         records = (

@@ -15,7 +15,7 @@ from urllib.parse import quote_plus, urlencode
 
 from aiokafka.abc import AbstractTokenProvider
 
-from .security import Certificates, Security
+from .credentials import Certificates, TokenSource
 
 _REQUEST_SECONDS = 5.0
 _RENEW_AFTER = 0.5
@@ -39,7 +39,7 @@ class _Token(NamedTuple):
 class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
     """Shared by all of a process's clients, including Faust's, which runs in a thread of its own."""
 
-    def __init__(self, security: Security) -> None:
+    def __init__(self, security: TokenSource) -> None:
         self.security = security
         self._lock = threading.Lock()
         self._text, self._failure = "", ""
@@ -77,7 +77,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
 _providers: list[TokenProvider] = []
 
 
-def token_provider(security: Security) -> TokenProvider:
+def token_provider(security: TokenSource) -> TokenProvider:
     """The same one for equal settings, so that each connection does not ask for a token of its own."""
     if (provider := next((it for it in _providers if it.security == security), None)) is None:
         _providers.append(provider := TokenProvider(security))
@@ -90,7 +90,7 @@ def _checked(token: object) -> str:
     return token
 
 
-def _from_file(security: Security) -> str:
+def _from_file(security: TokenSource) -> str:
     """Read for each connection, since something else renews it."""
     assert security.token_file
     try:
@@ -100,7 +100,7 @@ def _from_file(security: Security) -> str:
         raise TokenUnavailable(f"cannot read token_file {security.token_file}: {error.strerror}") from None
 
 
-def _from_aws(security: Security) -> _Token:
+def _from_aws(security: TokenSource) -> _Token:
     try:
         from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
     except ImportError:
@@ -112,7 +112,7 @@ def _from_aws(security: Security) -> _Token:
     return _Token(text, expires_at_ms / 1000 - time.time())
 
 
-def _from_endpoint(security: Security) -> _Token:
+def _from_endpoint(security: TokenSource) -> _Token:
     """The client credentials grant of RFC 6749."""
     assert security.token_url
     assert security.client_id
@@ -134,7 +134,7 @@ def _from_endpoint(security: Security) -> _Token:
     raise TokenUnavailable("token_url did not answer with JSON that holds an access_token")
 
 
-def _opener(security: Security) -> urllib.request.OpenerDirector:
+def _opener(security: TokenSource) -> urllib.request.OpenerDirector:
     """It follows no redirect, which would carry the secret elsewhere. It also trusts `ca_file`."""
     context = Certificates(ca_file=security.ca_file, x509_strict=security.x509_strict).context("security")
     context.load_default_certs()

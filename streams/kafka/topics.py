@@ -180,6 +180,11 @@ def _check(settings: Settings, found: dict[str, TopicInfo], configs: dict[str, C
             f"{journal} has {found[journal].partitions} partitions and {state} {found[state].partitions}; "
             "they must be equal, and can never change"
         )
+    if "partitions" in settings.model_fields_set and settings.partitions != found[journal].partitions:
+        _warn_once(
+            f"partitions = {settings.partitions} is ignored: {journal} has {found[journal].partitions}, and "
+            "that can never change. To use another number, start again under a new prefix"
+        )
     if unchecked := [topic for topic in (journal, state, scores, models) if not configs[topic]]:
         _warn_once(
             f"cannot check the settings of {', '.join(unchecked)}: grant DescribeConfigs on them. "

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import SecretStr, field_validator, model_validator
 
-from ..kafka.security import Certificates
+from ..kafka.credentials import Certificates
 
 
 class RegistrySettings(Certificates):

@@ -7,10 +7,11 @@ from collections.abc import Iterable
 
 import orjson
 
-from ...engine.events import EVENT_TYPES, KIND_OF, Assignment, Kind, Message, Presence
+from ...engine.events import EVENT_TYPES, KIND_OF, Assignment, Event, Kind, Message, ModelUpdate, Presence
 from ...engine.inputs.decoding import record_of
 from ...models.errors import EbbtideError
-from ..kafka.delivery import delivering
+from ...runtime.intake import own_record
+from ..kafka.delivery import Delivery, delivering
 from ..kafka.topics import ensure_topics
 from ..settings import Settings
 
@@ -42,11 +43,27 @@ async def publish(
                     await delivery.confirm()
                     await asyncio.sleep(at - time.time())
             kind = KIND_OF[type(event)]
-            key = event.agent_id if isinstance(event, Presence) else event.conversation_id
             record = record_of(event._replace(timestamp=at)) | added[kind]
-            await delivery.send(settings.topic(kind), key.encode(), orjson.dumps(record))
+            await delivery.send(settings.topic(kind), _key_of(event), orjson.dumps(record))
             counts[kind] += 1
     return counts
+
+
+async def send_posted(
+    delivery: Delivery, settings: Settings, events: Iterable[Event], dead_letters: Iterable[bytes]
+) -> None:
+    """Returns once the broker has them all. A worker reads the events as they are, whatever its sources."""
+    for event in events:
+        await delivery.send(settings.topic(KIND_OF[type(event)]), _key_of(event), own_record(event))
+    for letter in dead_letters:
+        await delivery.send(settings.topic("dead-letters"), None, letter)
+    await delivery.confirm()
+
+
+def _key_of(event: Event) -> bytes:
+    if isinstance(event, ModelUpdate):
+        return orjson.dumps([event.pool, event.queue])
+    return (event.agent_id if isinstance(event, Presence) else event.conversation_id).encode()
 
 
 def _fields_for_filters(settings: Settings, kind: Kind) -> dict[str, str]:

@@ -8,30 +8,25 @@ journal repeats itself after a crash, so repeats are skipped as the engine skips
 import asyncio
 import math
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
-from contextlib import suppress
-from typing import Literal
+from collections.abc import AsyncGenerator, Callable, Sequence
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
-from ...engine.events import Event, ModelUpdate
+from ...engine.events import Event
 from ...engine.inputs.times import iso
 from ...models.errors import EbbtideError
+from ...runtime.fetched import Bookmark, FetchedRecord
+from ...runtime.history import Cursor, ReadFrom
+from ...runtime.intake import IntakeBatch
+from ...runtime.journal import Journalled, Origin
 from ..kafka.clients import reader
-from ..kafka.fetched import FetchedRecord
 from ..kafka.groups import committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics, partitions_of
 from ..kafka.reading import STALL_SECONDS, offset_spans, read_spans
-from ..kafka.tail import Bookmark, check_end, check_start, find_overwrites
+from ..kafka.tail import check_end, check_start, find_overwrites
 from ..settings import Settings
-from ..worker.intake_batch import InputDecoder, IntakeBatch
-from ..worker.journal import ForeignRecord, Journalled, Origin, Truncation, read_entry
-from .history_cursor import Cursor
-
-__all__ = ["Cursor", "HistoryReader", "ReadFrom"]
-
-ReadFrom = Literal["both", "journal", "inputs"]
+from ..worker.decoder import TopicDecoder
 
 
 class HistoryReader:
@@ -45,16 +40,14 @@ class HistoryReader:
         self._inputs = [
             name for name, sources in settings.inputs().items() if any(it.kind != "models" for it in sources)
         ]
-        self._decoder = InputDecoder(settings)
+        self._decoder = TopicDecoder(settings)
         self.cursor = cursor
         self.losses: list[str] = []
-        """Records that went between the last reading and this one."""
         self.notes: list[str] = []
         self._refused = 0
         self._first_refusal = ""
 
     async def batches(self, on_progress: Callable[[int, int], object]) -> AsyncGenerator[list[Event], None]:
-        """Up to the topics' present ends. `on_progress` gets the offsets passed, and those to pass in all."""
         try:
             async with reader(self._settings, auto_offset_reset="none") as consumer:
                 async with asyncio.timeout(STALL_SECONDS):
@@ -152,7 +145,7 @@ class HistoryReader:
             overwrites = await find_overwrites(consumer, {place: bookmark})
             checked.append(await check_end(consumer, place, bookmark, overwrites.get(place, held.stop)))
         if truncation := next((loss for _, loss in checked if loss), None):
-            self.cursor.rewind(Truncation.of(origin, truncation))
+            self.cursor.rewind(truncation.as_truncation(origin))
         start, removal = check_start(place, max(it for it, _ in checked), held.start)
         found = iso(time.time())[:16]
         self.losses += [f"{loss} (found {found}Z)" for loss in (truncation, removal) if loss]
@@ -164,13 +157,9 @@ class HistoryReader:
             self.notes.append(note)
 
     async def _unseen(self, origin: Origin, records: Sequence[FetchedRecord]) -> list[Event]:
-        is_journal, seen = origin.topic == self._journal, self.cursor.seen
-        events = self._of_journal(records) if is_journal else await self._of_input(origin, records)
-        return [
-            it.event
-            for it in events
-            if not isinstance(it.event, ModelUpdate) and seen[it.event.pool].admit(it)
-        ]
+        if origin.topic == self._journal:
+            return self.cursor.unseen(self.cursor.events_in_journal(records))
+        return self.cursor.unseen(await self._of_input(origin, records))
 
     async def _of_input(self, origin: Origin, records: Sequence[FetchedRecord]) -> list[Journalled]:
         await self._decoder.fetch_schemas(fetched := {origin: records})
@@ -182,16 +171,6 @@ class HistoryReader:
             )
         self._refused += len(batch.dead_letters)
         return batch.events[0]
-
-    def _of_journal(self, records: Sequence[FetchedRecord]) -> Iterator[Journalled]:
-        for record in records:
-            with suppress(ForeignRecord):  # the engine skips these too
-                entry = read_entry(record.value)
-                if entry.settings and record.timestamp / 1000 >= self.cursor.settings_at:
-                    self.cursor.settings, self.cursor.settings_at = entry.settings, record.timestamp / 1000
-                yield from entry.events
-                for truncation in entry.truncations:
-                    self.cursor.rewind(truncation)
 
 
 def _place(origin: Origin) -> TopicPartition:

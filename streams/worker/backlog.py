@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from aiokafka import TopicPartition
 
 from ...engine.events import ModelUpdate
-from .journal import Journalled
+from ...runtime.journal import Journalled
 
 _LONG_RECORDS = 10_000
 _LEAD_SECONDS = 5.0

@@ -11,13 +11,13 @@ from functools import cache
 
 from aiokafka import AIOKafkaProducer
 
+from ...runtime.partition_state import Checkpoint
 from ..kafka.delivery import Records, send
-from .partition_state import Checkpoint
-from .supervisor import RestartNeeded, Supervisor
+from .supervisor import RestartNeeded, WorkerSupervisor
 
 
 def records_of(
-    supervisor: Supervisor, partition: int, checkpoint: Checkpoint, status: bytes | None
+    supervisor: WorkerSupervisor, partition: int, checkpoint: Checkpoint, status: bytes | None
 ) -> Records:
     topic, topics = supervisor.settings.topic, supervisor.layout.topics
     records: Records = defaultdict(list)

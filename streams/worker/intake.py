@@ -13,21 +13,24 @@ import logging
 import math
 import time
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
+from ...runtime.fetched import Bookmark
+from ...runtime.intake import Fetched, IntakeBatch, dead_letter
+from ...runtime.journal import BacklogMark, Entry, Origin, Progress, write_entries
+from ...runtime.supervisor import in_turns
 from ..kafka.clients import producer, reader
 from ..kafka.delivery import BATCH_BYTES, Records, send
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics
-from ..kafka.tail import Bookmark, Loss, Tail
+from ..kafka.tail import Loss, Tail
 from .backlog import Backlog
-from .intake_batch import Fetched, IntakeBatch, dead_letter
-from .journal import BacklogMark, Entry, Origin, Progress, Truncation, write_entries
-from .supervisor import STEP_SECONDS, RestartNeeded, Supervisor
+from .supervisor import STEP_SECONDS, RestartNeeded, WorkerSupervisor
 
 _MARK_SECONDS = 0.25
 _CYCLE_SECONDS = 0.025
@@ -48,7 +51,9 @@ class _PendingMark(NamedTuple):
 class Intake:
     """Runs until stopped or Kafka fails. The owner of journal partition q mod N reads input partition q."""
 
-    def __init__(self, supervisor: Supervisor, owned: list[int], reached: dict[Origin, Bookmark]) -> None:
+    def __init__(
+        self, supervisor: WorkerSupervisor, owned: list[int], reached: dict[Origin, Bookmark]
+    ) -> None:
         """`reached` outlives a restart. An outage may cost the group its last offsets, or all of them."""
         self._supervisor = supervisor
         self._reached = reached
@@ -98,7 +103,7 @@ class Intake:
             TopicPartition(topic, number): Origin(topic, info.id, number)
             for topic, info in self._topics.items()
             for number in range(info.partitions)
-            if number % self._supervisor.layout.partitions in self._owned
+            if number % self._supervisor.partitions in self._owned
         }
 
     async def _seek(self, group: str) -> None:
@@ -153,10 +158,10 @@ class Intake:
 
     async def _decode(self, fetched: Fetched, batch: IntakeBatch) -> None:
         supervisor = self._supervisor
-        steps = supervisor.decoder.decoding(fetched, batch, time.time(), supervisor.layout.partitions)
+        steps = supervisor.decoder.decoding(fetched, batch, time.time(), supervisor.partitions)
         # A jq program may take seconds over one record, and must not hold up the event loop.
         run = asyncio.to_thread if supervisor.decoder.runs_programs else supervisor.intake_agent.run
-        await supervisor.in_turns("intake", steps, run)
+        await in_turns(steps, run, partial(supervisor.health.note_activity, "intake"))
 
     def _progress(self, positions: dict[TopicPartition, int]) -> Progress | None:
         mark = self._pending_mark
@@ -180,21 +185,24 @@ class Intake:
     async def _write(self, batch: IntakeBatch, losses: list[Loss], ending: Entry) -> None:
         """Events go to their pools' partitions of the journal, and what `ending` holds to every partition."""
         self._supervisor.report_losses(losses)
-        cuts = [Truncation.of(self._origins[it.partition], it) for it in losses if it.cause == "truncation"]
+        cuts = [it.as_truncation(self._origins[it.partition]) for it in losses if it.cause == "truncation"]
         ending = ending._replace(truncations=cuts)
-        numbers = range(self._supervisor.layout.partitions) if any(ending) else batch.events
+        numbers = range(self._supervisor.partitions) if any(ending) else batch.events
         journal: Records = {
             (self._settings.topic("journal"), number): [
                 (None, value) for value in write_entries(ending._replace(events=batch.events.get(number, [])))
             ]
             for number in numbers
         }
-        await asyncio.gather(self._write_dead_letters(batch), send(self._producer, journal))
+        await asyncio.gather(self._write_dead_letters(batch), self._write_journal(journal))
         self._confirmed = self._tail.bookmarks.copy()
         self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())
         self._supervisor.metrics.count_intake(batch)
         if losses:
             await self._commit()  # so that a restart does not find them again
+
+    async def _write_journal(self, records: Records) -> None:
+        await send(self._producer, records)
 
     async def _write_dead_letters(self, batch: IntakeBatch) -> None:
         topic, limit = self._settings.topic("dead-letters"), self._supervisor.layout.dead_letter_bytes

@@ -13,14 +13,14 @@ import faust
 from aiokafka import TopicPartition
 from faust.types import EventT, Message
 
+from ...runtime.fetched import Bookmark, FetchedRecord
 from ..kafka.clients import reader
-from ..kafka.fetched import FetchedRecord
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import describe_topics, partitions_of
 from ..kafka.reading import json_object, offset_spans
-from ..kafka.tail import Bookmark, Tail
+from ..kafka.tail import Tail
 from ..settings import Settings
-from .supervisor import STEP_SECONDS, Supervisor
+from .supervisor import STEP_SECONDS, WorkerSupervisor
 
 _BATCH_RECORDS = 500
 _POLL_SECONDS = 0.1
@@ -92,7 +92,7 @@ class OutputFeed:
                 await commit_bookmarks(consumer, {it: Bookmark(spans[it].stop) for it in partitions}, topics)
         self._has_a_start = True
 
-    async def run(self, supervisor: Supervisor, owned: list[int], stop: asyncio.Event) -> None:
+    async def run(self, supervisor: WorkerSupervisor, owned: list[int], stop: asyncio.Event) -> None:
         if not self.subscribers:
             await asyncio.sleep(5 * _POLL_SECONDS)
             return  # the supervisor calls again
@@ -100,9 +100,7 @@ class OutputFeed:
         async with reader(self._settings, group_id=self._group, auto_offset_reset="none") as consumer:
             async with asyncio.timeout(STEP_SECONDS):
                 topics = await describe_topics(consumer, [self._topic])
-                ours = [
-                    it for it in partitions_of(topics) if it.partition % supervisor.layout.partitions in owned
-                ]
+                ours = [it for it in partitions_of(topics) if it.partition % supervisor.partitions in owned]
                 committed = await committed_bookmarks(self._settings, self._group, ours, topics)
                 tail = Tail(consumer, topics)
                 async with reader(self._settings) as groupless:

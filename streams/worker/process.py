@@ -1,14 +1,13 @@
 """Ebbtide as a process of its own: a Faust app with nothing else on it."""
 
 import asyncio
-import gc
 import logging
-import signal
 from contextlib import suppress
 
 import faust
 from faust.auth import Credentials, OAuthCredentials
 
+from ...runtime.process import stop_on_signals, tune_garbage_collector
 from ..kafka.clients import answering_address
 from ..kafka.internals import make_no_directories
 from ..kafka.tokens import token_provider
@@ -23,12 +22,9 @@ _log = logging.getLogger(__name__)
 
 async def run_worker(settings: Settings) -> None:
     """Until SIGTERM or SIGINT. A failure that Ebbtide cannot recover from is raised."""
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    stop = stop_on_signals()
     await ensure_topics(settings)  # names a missing broker sooner and better than Faust does
-    # The state is many small, long-lived objects without cycles, and full collections walk them all.
-    gc.set_threshold(50_000, 20, 100)
+    tune_garbage_collector()
     app = make_app(settings.model_copy(update={"bootstrap": await answering_address(settings)}))
     install(app, settings)
     await _run_app(app, stop)

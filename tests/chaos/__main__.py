@@ -10,7 +10,6 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack
 from itertools import count, islice
 from pathlib import Path
 
@@ -20,7 +19,6 @@ from tests.chaos.audit import Findings, audit, contradicted, journalled, office_
 from tests.chaos.evidence import Evidence, gather
 from tests.chaos.faults import FAULTS, POWER_CUTS, inflict
 from tests.chaos.launcher import SAFEGUARDS
-from tests.chaos.release import installed_release
 from tests.chaos.rig import BROKER_PROPERTIES, Plan, Rig, running
 
 
@@ -107,14 +105,12 @@ def main() -> int:
     )
     names = list(islice(_shuffled_rounds(arguments.only, plan.seed), arguments.faults))
     print(f"The workers' logs are in {folder}, which is kept if the run fails.", flush=True)
-    old, findings = None if arguments.no_upgrade else arguments.old or installed_release(), {}
+    findings = {}
     with JavaCluster(arguments.brokers, properties=BROKER_PROPERTIES, say=print) as cluster:
-        if old:
-            print(f"A rolling upgrade from {old}", flush=True)
-            with ExitStack() as stack:
-                findings["faults of the upgrade"] = upgrade.roll(
-                    old, cluster.bootstrap, folder / "upgrade", stack
-                )
+        if not arguments.no_upgrade:
+            findings["faults of the upgrade"] = upgrade.roll_from_each(
+                arguments.old, cluster.bootstrap, folder
+            )
         with running(cluster, plan, folder) as rig:
             recoveries = _inflict_all(rig, names)
             evidence = gather(rig)

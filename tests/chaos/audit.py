@@ -13,8 +13,8 @@ import msgpack
 import numpy as np
 
 from ebbtide.engine.events import KIND_OF
-from ebbtide.streams.worker.journal import Origin, read_entry
-from ebbtide.streams.worker.partition_state import POSITION_KEY, Position
+from ebbtide.runtime.journal import Origin, read_entry
+from ebbtide.runtime.partition_state import POSITION_KEY, Position
 from tests.chaos import hours
 from tests.chaos.evidence import Evidence, Pair, Results, run_in_process
 from tests.chaos.kafka import Stored

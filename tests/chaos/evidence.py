@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
 
+from ebbtide.runtime.partition_state import POSITION_KEY, PartitionState, Position
 from ebbtide.streams.settings import Settings
-from ebbtide.streams.worker.partition_state import POSITION_KEY, PartitionState, Position
 from tests.chaos.hours import OfficeHours
 from tests.chaos.kafka import Reader, Stored
 from tests.chaos.power_cut import Cut

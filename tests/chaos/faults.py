@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from ebbtide.streams.worker.partition_state import POSITION_KEY, Position
+from ebbtide.runtime.partition_state import POSITION_KEY, Position
 from tests.chaos import kafka, launcher
 from tests.chaos.fleet import TrappedWorker
 from tests.chaos.packing import BATCHES

@@ -15,7 +15,7 @@ from ebbtide.cli.main import main
 from ebbtide.models.errors import EbbtideError
 from ebbtide.streams.kafka import tail
 from ebbtide.streams.registry.client import RegistryClient
-from ebbtide.streams.worker import checkpoint, intake, partition_runner
+from ebbtide.streams.worker import checkpoint, intake, partition
 
 BEFORE_JOURNAL = "fetched"
 AFTER_JOURNAL = "journalled"
@@ -41,10 +41,10 @@ def _spring(point: str) -> None:
 def _trap_journal_writes() -> None:
     write = intake.Intake._write_journal
 
-    async def trapped(self, partition, values):
-        if has_events := any(b'"events":' in value for value in values):
+    async def trapped(self, records):
+        if has_events := any(b'"events":' in value for some in records.values() for _, value in some):
             _spring(BEFORE_JOURNAL)
-        await write(self, partition, values)
+        await write(self, records)
         if has_events:
             _spring(AFTER_JOURNAL)
 
@@ -56,7 +56,7 @@ def _holds_a_signal(records: checkpoint.Records) -> bool:
 
 
 def _trap_checkpoints() -> None:
-    send, commit = checkpoint.send, partition_runner.commit
+    send, commit = checkpoint.send, partition.commit
 
     async def trapped_send(producer, records):
         point = next(filter(_trap, IN_TRANSACTION), None)
@@ -75,7 +75,7 @@ def _trap_checkpoints() -> None:
         if _holds_a_signal(records):
             _spring(AFTER_COMMIT)
 
-    checkpoint.send, partition_runner.commit = trapped_send, trapped_commit
+    checkpoint.send, partition.commit = trapped_send, trapped_commit
 
 
 def _trap_fetches() -> None:
@@ -83,17 +83,17 @@ def _trap_fetches() -> None:
 
     async def trapped(self, *arguments, **options):
         lagging = _trap(LAG)
-        for partition in self.bookmarks:
-            (self._consumer.pause if partition.topic == lagging else self._consumer.resume)(partition)
+        for place in self.bookmarks:
+            (self._consumer.pause if place.topic == lagging else self._consumer.resume)(place)
         return await fetch(self, *arguments, **options)
 
     tail.Tail.fetch = trapped
 
 
 def _remove_transactions() -> None:
-    producer = partition_runner.producer
-    partition_runner.producer = lambda settings, transactional_id, **options: producer(settings, **options)
-    partition_runner.commit = lambda producer, records: checkpoint.send(producer, records)
+    producer = partition.producer
+    partition.producer = lambda settings, transactional_id, **options: producer(settings, **options)
+    partition.commit = lambda producer, records: checkpoint.send(producer, records)
 
 
 def _remove_waiting() -> None:

@@ -1,4 +1,4 @@
-"""Installs the first release from git's history, for the rolling upgrade."""
+"""Installs a release from git's history, for the rolling upgrade."""
 
 import shutil
 import subprocess
@@ -6,18 +6,18 @@ import venv
 
 from tests.support import ROOT
 
-COMMIT = "74e06ba"
+COMMITS = ("74e06ba", "0b94e19")
 
 
-def installed_release() -> str:
+def installed_release(commit: str) -> str:
     """The path of its `ebbtide`. It is built once, with its own locked libraries, under `build/`."""
-    folder = ROOT / "build" / f"release-{COMMIT}"
+    folder = ROOT / "build" / f"release-{commit}"
     programs, done = folder / ".venv" / "bin", folder / "installed"
     if not done.exists():
-        print(f"Installing commit {COMMIT} into {folder}", flush=True)
-        source = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, stdout=subprocess.PIPE)
+        print(f"Installing commit {commit} into {folder}", flush=True)
+        source = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE)
         if source.returncode:
-            raise SystemExit(f"git has no commit {COMMIT}: fetch the whole history, or name an old `ebbtide`")
+            raise SystemExit(f"git has no commit {commit}: fetch the whole history, or name an old `ebbtide`")
         shutil.rmtree(folder, ignore_errors=True)
         venv.create(programs.parent, symlinks=True, with_pip=True)
         subprocess.run(["tar", "-x"], input=source.stdout, cwd=folder, check=True)

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from ebbtide.cli.demo.local_kafka import JavaCluster
 from ebbtide.cli.loop import run_async
+from ebbtide.runtime.journal import partition_of
 from ebbtide.streams.kafka.topics import ensure_topics
 from ebbtide.streams.settings import Settings
-from ebbtide.streams.worker.journal import partition_of
 from tests.chaos import hours
 from tests.chaos.fleet import Fleet
 from tests.chaos.kafka import Reader, configure

@@ -13,8 +13,8 @@ import pytest
 
 from ebbtide.engine.inputs.decoding import Decoder
 from ebbtide.engine.inputs.times import iso
-from ebbtide.streams.worker.intake_batch import dead_letter
-from ebbtide.streams.worker.journal import Entry, Journalled, Origin, Progress, read_entry, write_entries
+from ebbtide.runtime.intake import dead_letter
+from ebbtide.runtime.journal import Entry, Journalled, Origin, Progress, read_entry, write_entries
 from tests.chaos.audit import audit, failures, office_signals
 from tests.chaos.evidence import Evidence, run_in_process
 from tests.chaos.hours import OfficeHours

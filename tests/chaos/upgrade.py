@@ -15,7 +15,7 @@ from pathlib import Path
 from ebbtide.cli.demo.local_kafka import local_kafka
 from ebbtide.engine.inputs.times import parse_time
 from ebbtide.offline.files import read_log
-from tests.chaos.release import COMMIT, installed_release
+from tests.chaos.release import COMMITS, installed_release
 from tests.support import EBBTIDE, Topics, Worker, fresh_settings, wait_for, write_config
 
 POOLS = [f"pool-{number}" for number in range(8)]
@@ -124,8 +124,17 @@ def roll(
     return found
 
 
+def roll_from_each(old: str | None, bootstrap: str, folder: Path, **options) -> list[str]:
+    found = []
+    for number, release in enumerate([old] if old else map(installed_release, COMMITS)):
+        print(f"A rolling upgrade from {release}", flush=True)
+        with ExitStack() as stack:
+            found += roll(release, bootstrap, folder / f"upgrade-{number}", stack, **options)
+    return found
+
+
 def add_old_release(parser: argparse.ArgumentParser, name: str, **options: str) -> None:
-    explanation = f"the old release's `ebbtide`; by default commit {COMMIT} is installed"
+    explanation = f"the old release's `ebbtide`; by default, commits {' and '.join(COMMITS)} in turn"
     parser.add_argument(name, type=lambda path: str(Path(path).absolute()), help=explanation, **options)
 
 
@@ -138,9 +147,10 @@ def main() -> int:
     )
     arguments, folder = parser.parse_args(), Path(tempfile.mkdtemp(prefix="ebbtide-upgrade-"))
     print(f"Logs are in {folder}", flush=True)
-    old = arguments.old or installed_release()
-    with local_kafka() as bootstrap, ExitStack() as stack:
-        found = roll(old, bootstrap, folder, stack, arguments.workers, arguments.crash)
+    with local_kafka() as bootstrap:
+        found = roll_from_each(
+            arguments.old, bootstrap, folder, size=arguments.workers, crash=arguments.crash
+        )
     print(*found[:20], sep="\n", end="\n" * bool(found))
     if not found:
         shutil.rmtree(folder)

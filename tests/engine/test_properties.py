@@ -7,6 +7,9 @@ import pytest
 from ebbtide.engine.state.lifecycle import MAX_CHANGES
 from ebbtide.engine.state.transcript import MAX_ROWS
 from ebbtide.models.model import BUILT_IN
+from ebbtide.offline.log import events_of, log_of
+from ebbtide.offline.replay import replay
+from tests.chats import chats, tuned
 from tests.desk import DAY, Desk, action, assigned, customer, presence, says
 
 RULES = [
@@ -15,6 +18,11 @@ RULES = [
     {"timeout_seconds": 900},
     {"nudges": 1, "nudge_gap_seconds": 120},
     {"reply_within_seconds": 100, "close_on_thanks": True},
+    {"shadow": True, "warn_confidence": 0.5},
+    {"holdout": 0.5},
+    {"risk": 0.3, "adaptive": True, "holdout": 0.5},
+    {"name": "learned"},
+    {"name": "learned", "adaptive": False, "shadow": True},
 ]
 HOURS = {"open": {"tue": ["22:30-22:50", "23:00-03:00"], "fri": ["00:00-24:00"], "sun": ["00:00-24:00"]}}
 SENDERS = ["customer"] * 4 + ["agent"] * 4 + ["bot", "note", "system"]
@@ -55,13 +63,27 @@ def history(seed, span):
 def desk_for(seed, **settings):
     draw = random.Random(seed)
     release = draw.choice(["on_closed", "on_signal"])
+    model, rule = draw.choice(list(BUILT_IN)), draw.choice(RULES)
     return Desk(
-        model=draw.choice(list(BUILT_IN)),
-        rule=draw.choice(RULES),
+        model=tuned() if rule.get("name") == "learned" else model,
+        rule=rule,
         release=release,
         hours=draw.choice([None, None, HOURS]),
         **settings,
     )
+
+
+def signals_of(outputs):
+    """Withheld ones too. Only the delay in finding a signal decides whether it is backfill."""
+    return [
+        (topic, record | {"backfill": None}) for topic, _, record in outputs if topic.endswith("closures")
+    ]
+
+
+def last_signals(outputs):
+    return {
+        it["conversation_id"]: (topic, it) for topic, it in signals_of(outputs) if it["kind"] != "expired"
+    }
 
 
 def last_scores(desk):
@@ -82,7 +104,7 @@ def test_the_order_of_arrival_and_retries_change_nothing(seed):
     shuffled.outputs.clear()
     for desk in (ordered, shuffled):
         desk.until(61).until(500 * DAY)
-    assert shuffled.records("closures") == ordered.records("closures")
+    assert signals_of(shuffled.outputs) == signals_of(ordered.outputs)
     for kind in ("points", "dial"):
         assert shuffled.records("residuals", kind=kind) == ordered.records("residuals", kind=kind)
     assert last_scores(shuffled) == last_scores(ordered)
@@ -108,10 +130,10 @@ def test_a_restart_at_any_point_changes_nothing_and_nor_does_packing(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_signals_keep_their_grammar_and_all_load_is_released_in_the_end(seed):
     desk = desk_for(seed).play(*history(seed, span=600)).until(500 * DAY).until(600 * DAY)
-    signals = desk.records("closures")
+    signals = [record for _, record in signals_of(desk.outputs)]
     assert len({signal["id"] for signal in signals}) == len(signals)
     for name in "uvwxy":
-        own = desk.signals(name)
+        own = [signal for signal in signals if signal["conversation_id"] == name]
         assert [signal["at"] for signal in own] == sorted(signal["at"] for signal in own)
         for index, signal in enumerate(own):
             assert signal["kind"] != "revoked" or signal["revokes"] == own[index - 1]["id"]
@@ -121,6 +143,34 @@ def test_signals_keep_their_grammar_and_all_load_is_released_in_the_end(seed):
         assert versions == sorted(set(versions))
         assert desk.score(name)["concurrency"] == 0
     assert not any(b"conversation" in key for key in desk.table)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_trickle_gives_the_signals_of_a_replay(seed):
+    log = log_of(history(seed, span=600))
+    desk = desk_for(seed, silence_expected_messages=0).play(*events_of(log)).until(500 * DAY)
+    assert signals_of(desk.outputs) == signals_of(replay(log, desk.engine.settings)) != []
+
+
+@pytest.mark.parametrize("name", ["learned", "zeta", "timeout"])
+@pytest.mark.parametrize("withheld", [{"holdout": 0.5}, {"shadow": True}])
+def test_a_backlog_gives_the_last_signals_of_a_replay_but_teaches_the_adaptive_rule_nothing(name, withheld):
+    def desk(**rule):
+        options = {"silence_expected_messages": 0, "backfill_after_seconds": 1e8, "release": "on_closed"}
+        return Desk(model=tuned(), rule={"name": name} | withheld | rule, **options)
+
+    def risk_in(outputs):
+        return [record["risk"] for _, _, record in outputs if record.get("kind") == "fit"][-1]
+
+    log = log_of(chats(120, seed=7, pace=4))
+    fixed, steered = (list(replay(log, it.engine.settings)) for it in (desk(adaptive=False), desk()))
+    trickle = desk().play(*events_of(log)).until(30 * DAY).outputs
+    backlog = desk().arrive(*events_of(log)).until(30 * DAY).outputs
+    assert signals_of(trickle) == signals_of(steered)
+    assert risk_in(trickle) == risk_in(steered)
+    assert risk_in(steered)["asked"] < 0.09
+    assert last_signals(backlog) == last_signals(fixed) != last_signals(steered)
+    assert (risk_in(backlog)["signals"], risk_in(backlog)["realised"]) == (0, None)
 
 
 def test_state_is_bounded_however_long_a_conversation_runs():

@@ -8,7 +8,7 @@ from ebbtide.engine.engine import Engine
 from ebbtide.engine.records import status_record
 from ebbtide.engine.routing.router import Router
 from ebbtide.engine.settings import EngineSettings
-from ebbtide.streams.web.dashboard.board import Board
+from ebbtide.service.dashboard.board import Board
 
 
 class Service:

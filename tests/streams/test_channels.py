@@ -9,7 +9,7 @@ import time
 import pytest
 
 from ebbtide.streams import Settings, install
-from ebbtide.streams.worker import partition_runner
+from ebbtide.streams.worker import partition
 from tests.streams.hosting import collect, eventually, host_app, running
 from tests.support import ROOT, wait_for
 
@@ -79,7 +79,7 @@ def test_a_conversation_is_shown_as_committed(settings, topics, tmp_path, monkey
     async def run():
         host, commit, committing = (
             Host(settings, tmp_path, listening=False),
-            partition_runner.commit,
+            partition.commit,
             asyncio.Event(),
         )
         plugin, is_held = host.plugin, []
@@ -102,7 +102,7 @@ def test_a_conversation_is_shown_as_committed(settings, topics, tmp_path, monkey
             committing.set()
             await eventually(lambda: reply_owed() is not owed_before, "the commit")
 
-        monkeypatch.setattr(partition_runner, "commit", held_commit)
+        monkeypatch.setattr(partition, "commit", held_commit)
         assert plugin.conversation("c", "north") is None
         async with running(host.app):
             await write("agent", owed_before=None)

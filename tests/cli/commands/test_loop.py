@@ -19,7 +19,7 @@ from ebbtide.offline.archive.writer import writing
 from ebbtide.offline.files import read_log
 from ebbtide.offline.log import events_of
 from ebbtide.offline.traffic import simulate_centre
-from ebbtide.streams.worker.journal import Entry, Journalled, Origin, write_entries
+from ebbtide.runtime.journal import Entry, Journalled, Origin, write_entries
 from tests.support import changed, wait_for, write_config
 
 START = 1_700_000_000

@@ -9,7 +9,8 @@ from ebbtide.engine.closure.calibration import Curve
 from ebbtide.engine.closure.deadlines import ClosurePolicy
 from ebbtide.engine.closure.rule import Rule, check_applies, rule_of
 from ebbtide.engine.events import ModelUpdate
-from ebbtide.models import BUILT_IN
+from ebbtide.engine.settings import EngineSettings
+from ebbtide.models import BUILT_IN, EbbtideError
 from ebbtide.models.errors import EbbtideError
 from tests.chats import tuned
 from tests.desk import DAY, Desk, agent, customer
@@ -92,3 +93,22 @@ def test_an_untuned_model_published_under_a_learned_rule_falls_back_to_zeta():
     desk = Desk(model=tuned(), rule={"name": "learned"}, silence_expected_messages=0)
     desk.arrive(ModelUpdate(model=PAPER.to_dict())).play(customer(0), agent(1)).until(DAY / 2)
     assert [(it["kind"], it["rule"]) for it in desk.signals()] == [("close", "zeta")]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"overrides": [{"queue": "q", "rule": {"name": "learned"}}]},
+        {"overrides": [{"pool": "p", "rule": {"name": "timeout", "risk": 0.1}}]},
+        {
+            "overrides": [
+                {"pool": "p", "rule": {"name": "nudges"}},
+                {"queue": "q", "rule": {"adaptive": True}},
+            ]
+        },
+    ],
+)
+def test_an_overrides_rule_is_checked_against_its_model_but_stored_settings_still_open(settings):
+    with pytest.raises((EbbtideError, ValueError), match="overrides for"):
+        EngineSettings(**settings)
+    assert EngineSettings.from_stored(settings).overrides

@@ -140,3 +140,34 @@ def test_steering_and_the_holdout_survive_a_restart():
     assert risks(steady.records("residuals"))["default", None]["asked"] < 0.08
     for topic in ("closures", "shadow-closures", "residuals"):
         assert restarted.records(topic) == steady.records(topic) != []
+
+
+@pytest.mark.parametrize(
+    ("change", "is_kept"),
+    [
+        ({"shadow": False, "holdout": 0.05}, True),
+        ({"reply_within_seconds": 60, "warn_confidence": 0.5, "idle_limit_seconds": 1e5}, True),
+        ({"risk": 0.05}, False),
+        ({"name": "timeout"}, False),
+    ],
+)
+def test_going_live_keeps_what_the_adaptive_rule_learned_and_another_threshold_does_not(change, is_kept):
+    desk = live(shadow=True).play(*chats(100, seed=6, pace=3)).until(DAY)
+    before = risks(desk.records("residuals"))["default", None]
+    desk.restart().engine.configure(live(**{"shadow": True} | change).engine.settings)
+    after = risks(desk.until(DAY + 1).restart().records("residuals"))["default", None]
+    assert before["asked"] < 0.05
+    assert (after["asked"], after["signals"]) == (
+        (before["asked"], 100) if is_kept else (pytest.approx(after["target"]), 0)
+    )
+
+
+def test_the_silences_that_outlasted_an_outage_of_the_workers_are_no_evidence():
+    events = chats(100, seed=6, pace=3)
+    desk = live().play(*events[:200])
+    watched = desk.engine.pools["default"].queue_stats.by_queue[None].risk.report()["signals"]
+    desk.arrive(*events[200:]).engine.advance(events[-1].timestamp)
+    assert len(first_signals(desk.records("closures"))) > 90
+    assert (
+        20 < watched <= risks(desk.until(0).records("residuals"))["default", None]["signals"] <= watched + 2
+    )

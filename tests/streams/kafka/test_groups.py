@@ -11,10 +11,10 @@ from aiokafka.errors import (
 )
 from aiokafka.protocol.commit import OffsetFetchRequest, OffsetFetchResponse_v3
 
+from ebbtide.runtime.fetched import Bookmark
 from ebbtide.streams.kafka.clients import reader
 from ebbtide.streams.kafka.groups import commit_bookmarks, committed_bookmarks
 from ebbtide.streams.kafka.metadata import describe_topics
-from ebbtide.streams.kafka.tail import Bookmark
 
 BOOKMARK = Bookmark(8, 7, 0, 1000)
 

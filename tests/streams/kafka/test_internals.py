@@ -187,6 +187,7 @@ def test_a_header_name_that_is_not_utf8_loses_and_repeats_nothing(codec, setting
 
     ours, theirs = asyncio.run(run())
     assert [it.value for it in ours] == [it.value for it in theirs] == values[:3] + values[6:9] + values[12:]
+    assert [it.leader_epoch for it in theirs] == [it.leader_epoch for it in ours] == [0] * 9
     assert [record.headers[0][0] for record in theirs] == list("xxxx\ufffdx\ufffdxx")
 
 

@@ -66,3 +66,11 @@ def test_under_three_replicas_is_a_warning_unless_asked_for(settings, caplog, re
     layout = asyncio.run(ensure_topics(changed(settings, partitions=1, replication_factor=replicas)))
     assert {it.replicas for it in layout.topics.values()} == {1}
     assert ("fewer than 3 replicas" in caplog.text) == is_warned
+
+
+def test_a_changed_number_of_partitions_is_ignored_with_a_warning(settings, caplog):
+    asyncio.run(ensure_topics(changed(settings, partitions=2)))
+    assert asyncio.run(ensure_topics(settings)).partitions == 2
+    assert "is ignored" not in caplog.text
+    assert asyncio.run(ensure_topics(changed(settings, partitions=6))).partitions == 2
+    assert f"partitions = 6 is ignored: {settings.topic('journal')} has 2" in caplog.text

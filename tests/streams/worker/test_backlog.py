@@ -7,9 +7,9 @@ import time
 from aiokafka import TopicPartition
 
 from ebbtide.engine.settings import EngineSettings
+from ebbtide.runtime.journal import BacklogMark, Entry, Journalled, Origin, read_entry, write_entries
+from ebbtide.runtime.partition_state import PartitionState
 from ebbtide.streams.worker.backlog import Backlog
-from ebbtide.streams.worker.journal import BacklogMark, Entry, Journalled, Origin, read_entry, write_entries
-from ebbtide.streams.worker.partition_state import PartitionState
 from tests.desk import action, assigned, seconds
 from tests.support import changed
 

@@ -19,8 +19,8 @@ from ebbtide.offline.replay import replay
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.traffic.centre import START
 from ebbtide.offline.traffic.files import write_traffic
+from ebbtide.runtime.journal import read_entry
 from ebbtide.streams.tools.feed import publish
-from ebbtide.streams.worker.journal import read_entry
 from tests.support import SHARED, changed, wait_for
 
 

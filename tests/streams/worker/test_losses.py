@@ -14,9 +14,10 @@ from aiokafka import TopicPartition
 
 from ebbtide.cli.main import main
 from ebbtide.offline.files import read_log
+from ebbtide.runtime.fetched import Bookmark
 from ebbtide.streams.kafka.clients import reader
 from ebbtide.streams.kafka.metadata import describe_topics
-from ebbtide.streams.kafka.tail import Bookmark, Tail
+from ebbtide.streams.kafka.tail import Tail
 from tests.chaos.kafka import delete_group
 from tests.support import Topics, Worker, changed, fresh_settings, wait_for, write_config
 

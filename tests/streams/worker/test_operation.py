@@ -9,8 +9,8 @@ import pytest
 
 from ebbtide.cli.demo.local_kafka import free_port
 from ebbtide.engine.inputs.times import parse_time
+from ebbtide.runtime import health
 from ebbtide.streams.settings import Settings
-from ebbtide.streams.worker import health
 from tests.support import PATIENCE_SECONDS, Topics, Worker, changed, fresh_settings, wait_for
 
 SECRET = "my card is 4111-1111"

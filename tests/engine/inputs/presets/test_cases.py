@@ -8,7 +8,7 @@ import pytest
 from ebbtide.cli.main import main
 from ebbtide.engine.inputs.presets import PRESETS
 from ebbtide.engine.inputs.times import parse_time
-from ebbtide.streams.worker.journal import read_entry
+from ebbtide.runtime.journal import read_entry
 from tests.engine.inputs.presets.reading import CASES, FOLDER, Preset, line, records_of, right_lines
 from tests.support import changed, wait_for
 

@@ -1,0 +1,69 @@
+"""The flags of the HTTP service, which `run` and `serve` share."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import get_args
+
+from pydantic import ValidationError
+
+from ..engine.routing.router import RoutingOptions
+from ..engine.settings import EngineSettings
+from ..models.errors import EbbtideError, explain
+from ..runtime.routing import ScoreReader
+from ..service.app import Service
+from ..service.dashboard import add_dashboard
+from ..service.guard import check_exposure
+
+DEFAULT_PORT = 8080
+HOST_HELP = "any but loopback needs a token"
+PORT_HELP = f"default: {DEFAULT_PORT}; 0 takes any"
+
+_HELP = {
+    "policy": "how agents are ranked",
+    "horizon": "over which messages are expected",
+    "pick_seconds": "how long an unconfirmed pick counts as load",
+    "lapsed": "whether agents who let a conversation lapse come last for it",
+    "stale_seconds": "fall back to lightest load when the worker is this far behind",
+    "close_confidence": "the P(over) that POST /closable asks for when nobody waits",
+    "close_floor": "the P(over) that it asks for when many customers wait",
+}
+
+
+def add_service(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--token-file", type=Path, metavar="FILE", help="or set EBBTIDE_TOKEN")
+    group = parser.add_argument_group("routing")
+    for name, field in RoutingOptions.model_fields.items():
+        choices = get_args(field.annotation) or None
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            default=field.default,
+            choices=choices,
+            metavar=None if choices else "X",
+            help=f"{_HELP[name]} (default: {field.default})",
+        )
+
+
+def service_from(args: argparse.Namespace, settings: EngineSettings, host: str) -> Service:
+    """With routing and the dashboard."""
+    check_exposure(host, token := _token(args.token_file))
+    service = Service(ScoreReader(_options(args), settings), token)
+    add_dashboard(service)
+    return service
+
+
+def _options(args: argparse.Namespace) -> RoutingOptions:
+    try:
+        return RoutingOptions(**{name: getattr(args, name) for name in RoutingOptions.model_fields})
+    except ValidationError as error:
+        raise EbbtideError(explain(error)) from None
+
+
+def _token(path: Path | None) -> str | None:
+    if path is None:
+        token = os.environ.get("EBBTIDE_TOKEN", "").strip()
+    elif not (token := path.read_text(encoding="utf-8-sig", errors="replace").strip()):
+        raise EbbtideError(f"the token file {path} is empty")
+    if not (token.isascii() and token.isprintable()):
+        raise EbbtideError("the token must be one line of printable ASCII, as it travels in a header")
+    return token or None

@@ -1,0 +1,1 @@
+"""The runtime in one process, on one SQLite file."""

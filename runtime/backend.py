@@ -1,0 +1,110 @@
+"""What the runtime needs of whatever holds its bytes. `streams` gives it on Kafka, and `local` on SQLite.
+
+Topics are named here without their prefix.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from prometheus_client import CollectorRegistry
+
+from ..engine.events import Event
+from ..models.errors import EbbtideError
+from .fetched import FetchedRecord
+from .history import Cursor, HistorySource, ReadFrom
+from .partition_state import Checkpoint, Position
+
+Consume = Callable[[str, dict[str, Any]], object]
+"""Takes a committed output: its topic, and the record."""
+
+
+class Journal(Protocol):
+    """One partition's events and progress marks, in the order in which the engine must take them."""
+
+    async def seek(self, position: Position) -> None: ...
+
+    async def read(self, wait_seconds: float) -> list[tuple[int, bytes | None]]:
+        """The next records with their offsets, or none after that long."""
+
+    def note_position(self, position: Position) -> None:
+        """All that was read has been applied, so `position` may move past it."""
+
+    def unread_records(self) -> int: ...
+
+
+class Store(Protocol):
+    """One partition's state. Whoever opened it last owns it, and an earlier owner can commit no more."""
+
+    async def load(self) -> Mapping[bytes, bytes]: ...
+
+    async def commit(self, checkpoint: Checkpoint, status: bytes | None) -> None:
+        """Write the outputs, the changed state and the position, all or none. It may empty the outputs."""
+
+
+class Unavailable(EbbtideError):
+    """A failure that may pass. Events may or may not have been stored, so their sender must try again."""
+
+
+class DiskFull(Unavailable):
+    pass
+
+
+class Overloaded(Unavailable):
+    pass
+
+
+class Place(NamedTuple):
+    """How far a reader has come in a topic of signals."""
+
+    topic_id: str
+    offsets: list[int]
+    """The next to read in each partition."""
+
+
+class Page(NamedTuple):
+    records: list[bytes]
+    next: Place
+    missed: bool
+    """Whether records that followed the reader's place are no longer kept."""
+
+
+class Backend(Protocol):
+    """The way in and out, for the HTTP service."""
+
+    registry: CollectorRegistry
+
+    async def append(self, events: Sequence[Event], dead_letters: Sequence[bytes]) -> None:
+        """Returns once they are durable, or raises `Unavailable`."""
+
+    def note_refusal(self) -> None:
+        """Events were turned away, and their sender is to try again."""
+
+    async def read_signals(self, topic: str, after: Place | None, limit: int) -> Page:
+        """With no place, or that of another topic, it starts at the oldest record that is kept."""
+
+    async def read_state(self, pool: str, keys: Collection[bytes]) -> dict[bytes, bytes]:
+        """The committed values of those keys that the pool's partition has."""
+
+    def why_not_live(self) -> list[str]: ...
+
+    def why_not_ready(self) -> list[str]: ...
+
+
+class KeptRecords(Protocol):
+    """For the commands that work beside a running Ebbtide, or while it is stopped."""
+
+    async def read(self, topic: str) -> list[FetchedRecord] | None:
+        """All that a topic holds. None if there is no such topic."""
+
+    async def send_model(self, key: bytes, value: bytes) -> None: ...
+
+    async def resend(
+        self,
+        records: Sequence[FetchedRecord],
+        events: Sequence[Event],
+        dead_letters: Sequence[bytes],
+        marks: Sequence[bytes],
+    ) -> None:
+        """Put `records` back on their topics and append the rest. Only then store the `marks`."""
+
+    def history(self, cursor: Cursor, read_from: ReadFrom) -> HistorySource: ...

@@ -1,0 +1,71 @@
+"""What `publish`, `archive`, `retrain` and `dead-letters` need of Kafka."""
+
+import asyncio
+from collections.abc import Sequence
+
+from aiokafka.errors import KafkaError
+
+from ...engine.events import Event
+from ...models.errors import EbbtideError
+from ...runtime.dead_letters import RESENT
+from ...runtime.fetched import FetchedRecord
+from ...runtime.history import Cursor, ReadFrom
+from ..kafka.clients import admin, producer
+from ..kafka.delivery import delivering
+from ..kafka.metadata import describe_topics
+from ..kafka.reading import read_topics
+from ..kafka.topics import create_topics, ensure_topics
+from ..settings import Settings
+from .feed import send_posted
+from .history_reader import HistoryReader
+
+_CONFIRM_SECONDS = 60.0
+
+
+class KafkaRecords:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    async def read(self, topic: str) -> list[FetchedRecord] | None:
+        name = self._settings.topic(topic)
+        return (await read_topics(self._settings, [name])).get(name)
+
+    async def send_model(self, key: bytes, value: bytes) -> None:
+        await ensure_topics(self._settings)
+        try:
+            async with producer(self._settings) as client, asyncio.timeout(_CONFIRM_SECONDS):
+                await client.send_and_wait(self._settings.topic("models"), value, key, partition=0)
+        except (KafkaError, TimeoutError) as error:
+            raise EbbtideError(
+                f"Kafka did not confirm the model ({str(error) or 'no answer'}); "
+                "`ebbtide publish --list` shows whether it arrived"
+            ) from None
+
+    async def resend(
+        self,
+        records: Sequence[FetchedRecord],
+        events: Sequence[Event],
+        dead_letters: Sequence[bytes],
+        marks: Sequence[bytes],
+    ) -> None:
+        await self._create_marks()
+        async with delivering(self._settings) as delivery:
+            for record in records:
+                await delivery.send(record.topic, record.key, record.value)
+            await send_posted(delivery, self._settings, events, dead_letters)
+            for mark in marks:
+                await delivery.send(self._settings.topic(RESENT), mark, b"{}")
+
+    def history(self, cursor: Cursor, read_from: ReadFrom) -> HistoryReader:
+        return HistoryReader(self._settings, cursor, read_from)
+
+    async def _create_marks(self) -> None:
+        name = self._settings.topic(RESENT)
+        try:
+            async with admin(self._settings) as client:
+                if not await describe_topics(client, [name]):
+                    await create_topics(
+                        client, self._settings, {name: {"cleanup.policy": "compact"}}, {name: 1}
+                    )
+        except (KafkaError, EbbtideError) as error:
+            raise EbbtideError(f"nothing was resent, for want of the topic {name}: {error}") from None
