@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 # A child's peak memory counts its parent's at the fork, so a small process stands between.
@@ -22,6 +23,6 @@ class Cost(NamedTuple):
     peak_bytes: int
 
 
-def measure(*arguments: object) -> Cost:
-    command = [sys.executable, "-c", _GO_BETWEEN, sys.executable, "-m", "ebbtide.cli", *map(str, arguments)]
+def measure(*arguments: object, ebbtide: Sequence[str] = (sys.executable, "-m", "ebbtide.cli")) -> Cost:
+    command = [sys.executable, "-c", _GO_BETWEEN, *ebbtide, *map(str, arguments)]
     return Cost(*json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))

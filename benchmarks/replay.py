@@ -1,63 +1,57 @@
-"""`ebbtide replay` on the paper's centre, beside Python's `json` merely parsing the same files.
+"""`ebbtide replay` under a tuned model, beside the last release in the same run.
 
-python -m benchmarks.replay [--millions 1]
+python -m benchmarks.replay [--conversations 10000] [--rounds 3]
+
+The log has assignments. It is also replayed without them, as many exports are.
 """
 
 import argparse
-import filecmp
-import json
+import statistics
 import tempfile
-import time
-from collections import deque
 from pathlib import Path
 
 from benchmarks.measure import measure
-from ebbtide.models import BUILT_IN
-from ebbtide.models.forecast import mean_conversation_length
-
-MODEL = "paper-sysbhp"
+from tests.chaos.release import COMMITS, installed_release
+from tests.support import EBBTIDE
 
 
-def parsing_seconds(files: list[Path]) -> float:
-    began = time.process_time()
-    for file in files:
-        with file.open("rb") as lines:
-            deque(map(json.loads, lines), 0)
-    return time.process_time() - began
-
-
-def compare(label: str, files: list[Path], out: Path, *flags: str) -> Path:
-    """The files are parsed before and after, since a shared machine's speed drifts. Returns the signals."""
-    messages, *assignments = files
-    before = parsing_seconds(files)
-    used = measure("replay", messages, *(f"--assignments={it}" for it in assignments), "--out", out, *flags)
-    parsing = (before + parsing_seconds(files)) / 2
-    cost = (
-        f"{used.cpu_seconds:.0f} s of CPU, {used.cpu_seconds / parsing:.1f}× the {parsing:.1f} s of parsing"
-    )
-    print(f"  {label}: {cost}, {used.peak_bytes / 1e6:,.0f} MB", flush=True)
-    return out / "closures.jsonl"
-
-
-def simulate(conversations: int, folder: Path) -> list[Path]:
-    measure("simulate", "--model", MODEL, "--conversations", conversations, "--seed", 1, "--out", folder)
-    return [folder / "messages.jsonl", folder / "assignments.jsonl"]
+def compare(label: str, release: str, rounds: int, *arguments: object) -> None:
+    """The two take turns, since a shared machine's speed drifts."""
+    costs = [
+        [measure("replay", *arguments, ebbtide=it).cpu_seconds for it in (EBBTIDE, [release])]
+        for _ in range(rounds)
+    ]
+    ratios = sorted(new / old for new, old in costs)
+    spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f}"
+    print(f"  {label}: {costs[-1][0]:.0f} s of CPU, {statistics.median(ratios):.2f}× ({spread})", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=float, default=1)
-    conversations = round(parser.parse_args().millions * 1e6 / mean_conversation_length(BUILT_IN[MODEL]))
+    parser.add_argument("--conversations", type=int, default=10_000)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--old", help=f"the `ebbtide` to compare with; by default commit {COMMITS[-1]}")
+    args = parser.parse_args()
+    release = args.old or installed_release(COMMITS[-1])
     with tempfile.TemporaryDirectory() as name:
-        folder, only = Path(name), ("--only", "closures")
-        simulate(1000, folder / "trial")
-        measure("replay", folder / "trial", "--out", folder / "compiled", *only)  # numba compiles only once
-        files = simulate(conversations, folder)
-        print(f"Replay of {conversations:,} conversations under {MODEL}")
-        alone = compare("--only closures", files, folder / "alone", *only)
-        among_all = compare("every output", files, folder / "all")
-        assert filecmp.cmp(alone, among_all, shallow=False), "the signals differ"
-        compare("--only closures, without the assignments", files[:1], folder / "messages", *only)
+        trial, log, model, only = (
+            Path(name, "trial"),
+            Path(name, "log"),
+            Path(name, "model.json"),
+            "--only=closures",
+        )
+        measure("simulate", "--conversations", 1500, "--seed", 2, "--out", trial)
+        measure("simulate", "--conversations", args.conversations, "--seed", 1, "--out", log)
+        measure("tune", trial, "--natural-ends", "--out", model)
+        flags = "--model", model, "--out", Path(name, "out")
+        for ebbtide in (EBBTIDE, [release]):  # numba compiles only once
+            measure("replay", trial, *flags, ebbtide=ebbtide)
+        print(f"Replay of {args.conversations:,} conversations under a tuned model, against the last release")
+        compare("every output", release, args.rounds, log, *flags)
+        compare(only, release, args.rounds, log, only, *flags)
+        compare(
+            f"{only}, without the assignments", release, args.rounds, log / "messages.jsonl", only, *flags
+        )
 
 
 if __name__ == "__main__":

@@ -51,12 +51,6 @@ def messages(count: int, conversations: int) -> Iterator[Record]:
         yield message(draw.randrange(conversations), draw.choice(("customer", "agent")))
 
 
-def in_eight_pools(record: Record) -> Record:
-    """With a field that Ebbtide does not know, as most platforms' records have."""
-    number = int(record["conversation_id"].removeprefix("chat-"))
-    return record | {"pool": f"site-{number % 8}", "channel": "web"}
-
-
 def fresh_settings(bootstrap: str, **changes: Any) -> Settings:
     return Settings(bootstrap=bootstrap, prefix=f"bench-{uuid.uuid4().hex[:8]}.", **changes)
 
@@ -84,12 +78,18 @@ def cpu_seconds(pid: int) -> float:
     return float(used.user + used.system)
 
 
+def peak_megabytes(pid: int) -> float:
+    """Only Linux keeps another process's peak. Elsewhere this is the present size."""
+    status = Path(f"/proc/{pid}/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return (int(peak[1]) * 1024 if peak else psutil.Process(pid).memory_info().rss) / 1e6
+
+
 class Rig:
     def __init__(self, topics: Topics, folder: Path) -> None:
         self.topics = topics
         self._folder = folder
         self._sent = 0
-        self.reshape: Callable[[Record], Record] = dict
         self.start()
 
     def start(self) -> None:
@@ -111,13 +111,10 @@ class Rig:
 
     @property
     def peak_megabytes(self) -> float:
-        """Only Linux keeps another process's peak. Elsewhere this is the present size."""
-        status = Path(f"/proc/{self.worker.process.pid}/status")
-        peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-        return int(peak[1]) * 1024 / 1e6 if peak else self.megabytes
+        return peak_megabytes(self.worker.process.pid)
 
     def send(self, topic: str, records: Iterator[Record]) -> None:
-        self._sent += send_keyed(self.topics, topic, map(self.reshape, records))
+        self._sent += send_keyed(self.topics, topic, records)
 
     def settle(self) -> None:
         """Wait until every event is applied, and its residual, which waits out the lateness, is committed.

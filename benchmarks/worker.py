@@ -1,91 +1,27 @@
-"""The worker on real Kafka: cost beside Quix Streams and plain Faust, latency, scale and memory.
+"""The worker on real Kafka: latency, scale and memory. `steady` has its cost beside peers.
 
 python -m benchmarks.worker [PART ...] [--bootstrap HOST:PORT]
 
-The parts are quix, mixed, faust, latency, scale, backlog, memory and million. The last two run only when
-named. `mixed` is `quix` without the shortcut for bursts: eight pools, an unknown field and an adaptive rule.
-Quix Streams pins older libraries than Ebbtide's, so it runs from an environment of its own (`--quix-python`).
+The parts are latency, scale, backlog, memory and million. The last two run only when named.
 """
 
 import argparse
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 from benchmarks.latency import RATE, latency
 from benchmarks.rig import (
     CONCURRENCY,
-    PATIENCE_SECONDS,
     assignments,
-    cpu_seconds,
-    fresh_settings,
-    in_eight_pools,
     message,
-    messages,
     running,
     send_keyed,
 )
 from ebbtide.cli.demo.local_kafka import local_kafka
-from tests.support import ROOT, Record, Topics, wait_for
+from tests.support import Record, Topics
 
 OPEN = 10_000
-RACE_OPEN, RACE_EVENTS = 20_000, 200_000
-_PLAIN_FAUST = [sys.executable, "-m", "benchmarks.plain_faust"]
-
-
-def peer_cost(bootstrap: str, command: list[str], reshape: Callable[[Record], Record]) -> float:
-    """CPU seconds per event, once the peer has started and holds state for every conversation."""
-    settings = fresh_settings(bootstrap)
-    with Topics(settings) as topics, tempfile.TemporaryDirectory() as folder:
-        topics.create("messages")
-        topics.create("scores")
-
-        def cost_of(records: Iterator[Record]) -> float:
-            answered, before = len(topics.raw("scores")), cpu_seconds(peer.pid)
-            count = send_keyed(topics, "messages", map(reshape, records))
-            wait_for(lambda: len(topics.raw("scores")) >= answered + count, "the peer", PATIENCE_SECONDS)
-            return (cpu_seconds(peer.pid) - before) / count
-
-        def has_answered() -> bool:
-            assert peer.poll() is None, f"{' '.join(command)} exited"
-            send_keyed(topics, "messages", messages(16, RACE_OPEN))
-            return bool(topics.raw("scores"))
-
-        arguments = [*command, bootstrap, settings.prefix, folder]
-        with subprocess.Popen(arguments, cwd=ROOT, stderr=subprocess.DEVNULL) as peer:
-            try:
-                wait_for(has_answered)  # plain Faust can drop records as it starts
-                time.sleep(6)
-                cost_of(message(number, "customer") for number in range(RACE_OPEN))
-                return cost_of(messages(RACE_EVENTS, RACE_OPEN))
-            finally:
-                peer.kill()
-
-
-def race(bootstrap: str, name: str, command: list[str], rounds: int, is_mixed: bool = False) -> None:
-    where = " in eight pools, under an adaptive rule" * is_mixed
-    print(f"{RACE_EVENTS:,} messages over {RACE_OPEN:,} open conversations{where}, in events per CPU-second")
-    ratios, reshape = [], in_eight_pools if is_mixed else dict
-    for _ in range(rounds):
-        peer = peer_cost(bootstrap, command, reshape)
-        with running(bootstrap, rule={"risk": 0.1, "adaptive": True} if is_mixed else {}) as rig:
-            rig.reshape = reshape
-            rig.open(RACE_OPEN)
-            own = rig.cost_of(RACE_EVENTS, RACE_OPEN)
-        ratios.append(peer / own)
-        print(f"  {name} {1 / peer:,.0f}, Ebbtide {1 / own:,.0f}: {peer / own:.2f}×", flush=True)
-    print(f"  median {statistics.median(ratios):.2f}×")
-
-
-def quix(bootstrap: str, python: Path, rounds: int, is_mixed: bool = False) -> None:
-    if not python.exists():
-        sys.exit(f"{python} is missing: `make bench` installs Quix Streams there, or give --quix-python")
-    race(bootstrap, "Quix Streams", [str(python.absolute()), "-m", "benchmarks.quix"], rounds, is_mixed)
 
 
 def scale(bootstrap: str, steady_seconds: int) -> None:
@@ -175,14 +111,9 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--bootstrap", help="a broker to use in place of a throwaway one")
     parser.add_argument("--conversations", type=int, default=1_000_000, help="for memory and million")
-    parser.add_argument("--quix-python", type=Path, default=ROOT / "build/quix/bin/python")
-    parser.add_argument("--rounds", type=int, default=5, help="for quix and mixed")
     parser.add_argument("--steady-seconds", type=int, default=30, help="for scale; 0 leaves only the burst")
     args = parser.parse_args()
     parts = {
-        "quix": partial(quix, python=args.quix_python, rounds=args.rounds),
-        "mixed": partial(quix, python=args.quix_python, rounds=args.rounds, is_mixed=True),
-        "faust": partial(race, name="plain Faust", command=_PLAIN_FAUST, rounds=1),
         "latency": latency,
         "scale": partial(scale, steady_seconds=args.steady_seconds),
         "backlog": backlog,

@@ -1,7 +1,7 @@
 """An agent's routing score."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 from ..models.array_layout import TIME
@@ -14,7 +14,7 @@ from .inputs.times import iso
 from .state.agent import Agent
 from .state.cache import unpacked_entry
 from .state.conversation import Conversation, ScoreEntry
-from .state.unlisted import UnlistedTotals, decayed
+from .state.unlisted import UnlistedTotals
 
 MAX_LISTED = 200
 """Conversations listed in a score, the latest to be assigned first. All of them count in its sums."""
@@ -27,18 +27,17 @@ def next_score(pool: str, agent: Agent, deadlines: DeadlineCache) -> dict[str, A
     at = _as_of(agent, entries)
     # Tied to the time, so that versions keep rising even if the tables are lost.
     agent.version = max(agent.version + 1, int(at * 1000))
-    masses: dict[ClosurePolicy, list[list[float]]] = {}
+    masses: dict[ClosurePolicy, list[list[float]]] = defaultdict(list)
     listed, by_queue, replies_owed = [], dict[str | None, int](), 0
     for entry in entries:
-        mass = decayed(entry.policy, entry.mass, at - entry.mass_at, concurrency)
-        masses.setdefault(entry.policy, []).append(mass)
+        fields, mass = entry.fields, entry.policy.decayed(entry.mass, at - entry.mass_at, concurrency)
+        masses[entry.policy].append(mass)
         listed.append(as_listed(entry, mass))
-        queue = entry.fields["queue"]
-        by_queue[queue] = by_queue.get(queue, 0) + 1
-        replies_owed += entry.fields["reply_owed"]
+        by_queue[fields["queue"]] = by_queue.get(fields["queue"], 0) + 1
+        replies_owed += fields["reply_owed"]
     if unlisted:
         for policy, mass in unlisted.masses_at(at).items():
-            masses.setdefault(policy, []).append(mass)
+            masses[policy].append(mass)
         by_queue, replies_owed = Counter(by_queue) + unlisted.by_queue, replies_owed + unlisted.replies_owed
     by_queue.pop(None, None)
     terms, settings = _terms(masses, concurrency), deadlines.policies.settings

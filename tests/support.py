@@ -73,6 +73,12 @@ def _toml(value: Any) -> str:
     return json.dumps(plain, default=str, ensure_ascii=False)
 
 
+def metric_in(text: str, name: str, **labels: str) -> float:
+    """The sum of the samples with this name and these labels."""
+    samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
+    return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
+
+
 class Worker:
     """An `ebbtide worker` process. `command` replaces the launcher, to inject a fault."""
 
@@ -111,11 +117,9 @@ class Worker:
             return None, str(error)
 
     def metric(self, name: str, **labels: str) -> float:
-        """The sum of the samples with this name and these labels."""
         status, text = self.get("/metrics")
         assert status == 200, text
-        samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
-        return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
+        return metric_in(text, name, **labels)
 
     def wait_until_ready(self) -> None:
         def is_ready() -> bool:

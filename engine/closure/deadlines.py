@@ -2,6 +2,8 @@
 
 import math
 from functools import lru_cache
+from itertools import repeat
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -63,10 +65,12 @@ class ClosurePolicy:
         self.threshold = _threshold(rule, self._curve)
         self.target = rule.risk or _risk_at(rule, self._curve, self.threshold)
         """The premature rate aimed at; None for a timeout or nudges that nobody measured."""
+        self.steered = lru_cache(maxsize=256)(self._steered)
         self.idle_limit_seconds = self._idle_limit()
         self._is_bounded = rule.name in ("zeta", "timeout") and not (rule.adaptive or rule.warn_confidence)
         self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
         self.outlook = lru_cache(maxsize=256)(self._outlook)
+        self._decays: dict[int, list[float]] = {}
 
     def closing(self, transcript: Transcript, path: Floats, adjustment: float) -> Deadline:
         """When the rule is met if no message comes, under the risk tracker's last-message `adjustment`.
@@ -97,7 +101,7 @@ class ClosurePolicy:
         )
         return last_at + self._just_under(at - last_at)
 
-    def steered(self, adjustment: float) -> float:
+    def _steered(self, adjustment: float) -> float:
         """The threshold that the adaptive rule uses under an adjustment."""
         if self._curve is None or self.target is None:
             return self.threshold * math.exp(adjustment)
@@ -127,6 +131,12 @@ class ClosurePolicy:
         if self._curve and self.rule.name != "zeta":
             return 1 - self.calibration.curves.get(f"met-{self.rule.family}", self._curve).risk_at(silence)
         return self._zeta_p_done(sum(masses_at(self.packed, transcript.rows, transcript.tail, path, time)))
+
+    def decayed(self, mass: list[float], seconds: float, concurrency: int) -> list[float]:
+        """Masses after a silence. Scores spend most of their time here."""
+        if (rates := self._decays.get(concurrency)) is None:
+            rates = self._decays[concurrency] = [-decay for decay, *_ in self.outlook(concurrency)]
+        return list(map(mul, mass, map(math.exp, map(mul, rates, repeat(seconds)))))
 
     def withholds(self, conversation_id: str, kind: str) -> bool:
         """Whether a signal goes to the shadow topic, where the platform does not act on it."""

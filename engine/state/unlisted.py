@@ -29,7 +29,7 @@ class UnlistedTotals:
 
     def masses_at(self, time: float) -> dict[ClosurePolicy, list[float]]:
         return {
-            policy: decayed(policy, mass, time - self.at, self._concurrency)
+            policy: policy.decayed(mass, time - self.at, self._concurrency)
             for policy, mass in self._masses.items()
         }
 
@@ -45,7 +45,7 @@ class UnlistedTotals:
     def _count(self, entry: ScoreEntry, sign: int) -> None:
         if entry.mass_at > self.at:
             self._masses, self.at = self.masses_at(entry.mass_at), entry.mass_at
-        own = decayed(entry.policy, entry.mass, self.at - entry.mass_at, self._concurrency)
+        own = entry.policy.decayed(entry.mass, self.at - entry.mass_at, self._concurrency)
         total = self._masses.get(entry.policy, [0.0] * len(own))
         self._masses[entry.policy] = [
             max(rest + sign * part, 0.0) for rest, part in zip(total, own, strict=True)
@@ -54,8 +54,3 @@ class UnlistedTotals:
         self.by_queue[queue := entry.fields["queue"]] += sign
         if not self.by_queue[queue]:
             del self.by_queue[queue]
-
-
-def decayed(policy: ClosurePolicy, mass: list[float], seconds: float, concurrency: int) -> list[float]:
-    outlook = policy.outlook(concurrency)
-    return [part * math.exp(-decay * seconds) for part, (decay, _, _, _) in zip(mass, outlook, strict=True)]

@@ -9,7 +9,7 @@ import urllib.request
 
 from ebbtide.cli.demo.local_kafka import free_port
 from ebbtide.cli.main import main
-from tests.support import EBBTIDE, PATIENCE_SECONDS, wait_for, write_config
+from tests.support import EBBTIDE, PATIENCE_SECONDS, metric_in, wait_for, write_config
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -84,6 +84,9 @@ class Deployment:
         status, body = self.request(path)
         assert status == 200, body
         return body
+
+    def metric(self, name, **labels):
+        return metric_in(self.get("/metrics"), name, **labels)
 
     def post(self, records, query=""):
         status, body = self.request(f"/events{query}", records)

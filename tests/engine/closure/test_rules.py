@@ -10,7 +10,7 @@ from ebbtide.engine.closure.deadlines import ClosurePolicy
 from ebbtide.engine.closure.rule import Rule, check_applies, rule_of
 from ebbtide.engine.events import ModelUpdate
 from ebbtide.engine.settings import EngineSettings
-from ebbtide.models import BUILT_IN, EbbtideError
+from ebbtide.models import BUILT_IN
 from ebbtide.models.errors import EbbtideError
 from tests.chats import tuned
 from tests.desk import DAY, Desk, agent, customer
