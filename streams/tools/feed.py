@@ -7,9 +7,7 @@ from collections.abc import Iterable
 
 import orjson
 
-from ...engine.events import EVENT_TYPES, KIND_OF, Assignment, Event, Kind, Message, ModelUpdate, Presence
-from ...engine.inputs.decoding import record_of
-from ...models.errors import EbbtideError
+from ...engine.events import KIND_OF, Assignment, Event, Kind, Message, ModelUpdate, Presence
 from ...runtime.intake import own_record
 from ..kafka.delivery import Delivery, delivering
 from ..kafka.topics import ensure_topics
@@ -28,9 +26,6 @@ async def publish(
     With `now_is`, timestamps move so that this time becomes the present, gaps are divided by `speed`, and
     no event is sent before it is due.
     """
-    added: dict[Kind, dict[str, str]] = {
-        kind: _fields_for_filters(settings, kind) for kind in EVENT_TYPES if kind != "models"
-    }
     await ensure_topics(settings)
     counts: Counter[Kind] = Counter()
     async with delivering(settings) as delivery:
@@ -43,8 +38,9 @@ async def publish(
                     await delivery.confirm()
                     await asyncio.sleep(at - time.time())
             kind = KIND_OF[type(event)]
-            record = record_of(event._replace(timestamp=at)) | added[kind]
-            await delivery.send(settings.topic(kind), _key_of(event), orjson.dumps(record))
+            await delivery.send(
+                settings.topic(kind), _key_of(event), own_record(event._replace(timestamp=at))
+            )
             counts[kind] += 1
     return counts
 
@@ -64,14 +60,3 @@ def _key_of(event: Event) -> bytes:
     if isinstance(event, ModelUpdate):
         return orjson.dumps([event.pool, event.queue])
     return (event.agent_id if isinstance(event, Presence) else event.conversation_id).encode()
-
-
-def _fields_for_filters(settings: Settings, kind: Kind) -> dict[str, str]:
-    """What our records need so that a worker with these settings reads them: at most their `kind`."""
-    first = settings.inputs()[settings.topic(kind)][0]
-    if first.kind != kind or first.program or first.fields or first.where not in ({}, {"kind": kind}):
-        raise EbbtideError(
-            f"the settings map {settings.topic(kind)} to another format, so a worker would misread "
-            "Ebbtide's own; give those sources a `topic`"
-        )
-    return {"kind": kind} if first.where else {}
