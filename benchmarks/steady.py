@@ -94,7 +94,10 @@ class Meter:
 
 
 def cost_on_kafka(topics: Topics, pid: int, seconds: float, topic_of: Callable[[Record], str]) -> float:
-    producer, meter = confluent_kafka.Producer(topics.config), Meter(pid, start := time.time() + 1)
+    producer, meter = (
+        confluent_kafka.Producer(topics.config | {"queue.buffering.max.messages": 10**6}),
+        Meter(pid, start := time.time() + 1),
+    )
     for due, records in ticks(seconds, start):
         time.sleep(max(due - time.time(), 0) * (due > start))
         meter.note(due, len(records))

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from ..engine.events import Event
 from ..offline.log import Log, log_of, merged
-from ..runtime.history import Cursor, HistorySource, ReadFrom
+from ..runtime.tools.history import Cursor, HistorySource, ReadFrom
 from ..streams.settings import Settings
 from .loop import run_async
 

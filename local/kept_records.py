@@ -10,10 +10,10 @@ from ..engine.events import Event
 from ..engine.inputs.decoding import Decoder
 from ..engine.inputs.mapping import Source
 from ..engine.inputs.times import iso
-from ..runtime.dead_letters import RESENT
 from ..runtime.fetched import Bookmark, FetchedRecord
-from ..runtime.history import Cursor, ReadFrom
 from ..runtime.journal import Origin
+from ..runtime.tools.dead_letters import RESENT
+from ..runtime.tools.history import Cursor, ReadFrom
 from .database import Database, explaining_errors
 from .writing import append_events, append_to_journal
 

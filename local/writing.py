@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from ..engine.events import Event, ModelUpdate
 from ..engine.section import DAY
-from ..runtime.dead_letters import RESENT
 from ..runtime.intake import own_record
 from ..runtime.journal import Entry, Journalled, Origin, write_entries
 from ..runtime.partition_state import Checkpoint
 from ..runtime.posting import POSTED
+from ..runtime.tools.dead_letters import RESENT
 from .database import Database
 
 _MEGABYTE = 1_000_000

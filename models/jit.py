@@ -31,7 +31,7 @@ def kernel(function: _Function) -> _Function:
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """numba goes by one file's date, so it forgets at each checkout and misses a change to a callee."""
+    """numba goes by one file's date, so it forgets at a checkout and misses a change to a callee."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Not before the first call, when the module has defined all that the kernel refers to.

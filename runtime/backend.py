@@ -11,8 +11,8 @@ from prometheus_client import CollectorRegistry
 from ..engine.events import Event
 from ..models.errors import EbbtideError
 from .fetched import FetchedRecord
-from .history import Cursor, HistorySource, ReadFrom
 from .partition_state import Checkpoint, Position
+from .tools.history import Cursor, HistorySource, ReadFrom
 
 Consume = Callable[[str, dict[str, Any]], object]
 """Takes a committed output: its topic, and the record."""

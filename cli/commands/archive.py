@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...offline.archive.writer import writing
 from ...runtime.backend import KeptRecords
-from ...runtime.history import Cursor, HistorySource, ReadFrom
+from ...runtime.tools.history import Cursor, HistorySource, ReadFrom
 from ..copying import copy
 from ..inputs import add_read_from
 from ..kept import add_backend, kept_records

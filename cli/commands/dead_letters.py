@@ -7,7 +7,7 @@ import sys
 
 from ...models.errors import EbbtideError
 from ...runtime.backend import KeptRecords
-from ...runtime.dead_letters import DeadLetter, DeadLetters, read_dead_letters, resend
+from ...runtime.tools.dead_letters import DeadLetter, DeadLetters, read_dead_letters, resend
 from ...streams.settings import Settings
 from ..kept import add_backend, kept_records
 from ..options import settings_from

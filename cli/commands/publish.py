@@ -9,7 +9,7 @@ from ...models.errors import EbbtideError
 from ...models.model import Model, load_model
 from ...offline.display.tables import aligned
 from ...runtime.backend import KeptRecords
-from ...runtime.publishing import Publication, in_force, publish_model, read_publications, stack_of
+from ...runtime.tools.publishing import Publication, in_force, publish_model, read_publications, stack_of
 from ...streams.settings import Settings
 from ..kept import add_backend, kept_records
 from ..loop import run_async

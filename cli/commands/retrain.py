@@ -18,7 +18,7 @@ from ...offline.log import Log, coded, holds
 from ...offline.retraining import Contest, NoChallenger, contest
 from ...offline.selection import LEAD_IN_SECONDS, NothingSelected, Selection, select
 from ...runtime.backend import KeptRecords
-from ...runtime.publishing import in_force, publish_model, read_publications
+from ...runtime.tools.publishing import in_force, publish_model, read_publications
 from ...streams.settings import Settings
 from ..inputs import add_read_from, add_selection, print_notes, selection_from
 from ..kept import add_backend, kept_records

@@ -17,9 +17,9 @@ from ...engine.events import Event
 from ...engine.inputs.times import iso
 from ...models.errors import EbbtideError
 from ...runtime.fetched import Bookmark, FetchedRecord
-from ...runtime.history import Cursor, ReadFrom
 from ...runtime.intake import IntakeBatch
 from ...runtime.journal import Journalled, Origin
+from ...runtime.tools.history import Cursor, ReadFrom
 from ..kafka.clients import reader
 from ..kafka.groups import committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics, partitions_of

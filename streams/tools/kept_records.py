@@ -7,9 +7,9 @@ from aiokafka.errors import KafkaError
 
 from ...engine.events import Event
 from ...models.errors import EbbtideError
-from ...runtime.dead_letters import RESENT
 from ...runtime.fetched import FetchedRecord
-from ...runtime.history import Cursor, ReadFrom
+from ...runtime.tools.dead_letters import RESENT
+from ...runtime.tools.history import Cursor, ReadFrom
 from ..kafka.clients import admin, producer
 from ..kafka.delivery import delivering
 from ..kafka.metadata import describe_topics

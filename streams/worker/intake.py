@@ -33,7 +33,7 @@ from .backlog import Backlog
 from .supervisor import STEP_SECONDS, RestartNeeded, WorkerSupervisor
 
 _MARK_SECONDS = 0.25
-_CYCLE_SECONDS = 0.025
+_CYCLE_SECONDS = 0.05
 """The shortest cycle. Each costs a few requests, so it pays to let records gather."""
 _COMMIT_SECONDS = 1.0
 _BATCH_RECORDS = 5000

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from ebbtide.engine.settings import EngineSettings
-from ebbtide.runtime.history import Cursor
 from ebbtide.runtime.journal import (
     Entry,
     Journalled,
@@ -19,6 +18,7 @@ from ebbtide.runtime.journal import (
 )
 from ebbtide.runtime.partition_state import PartitionState
 from ebbtide.runtime.seen import SeenEvents
+from ebbtide.runtime.tools.history import Cursor
 from tests.desk import assigned, customer
 
 ORIGIN = Origin("events", "id", 0)

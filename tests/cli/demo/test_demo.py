@@ -114,8 +114,12 @@ def test_with_no_kafka_and_a_taken_port_it_says_so_and_still_shows_the_page(star
         demo.said(rf"(?s)No Kafka.*Java is not installed.*in process.*signal .*Port {port} is not free")
     page = visit(demo.address())
     expect_a_full_page(page)
-    risk = page.request.get(f"{demo.address()}dashboard/state").json()["fit"]["risk"]
-    assert risk["signals"] > 300
+
+    def risk_of_many():  # its simulated past is a backlog, which does not count
+        risk = page.request.get(f"{demo.address()}dashboard/state").json()["fit"]["risk"]
+        return risk["signals"] > 300 and risk
+
+    risk = wait_for(risk_of_many, "300 signals")
     assert risk["interval"][0] < 0.1 < risk["interval"][1]
     demo.process.send_signal(signal.SIGINT)
     assert demo.process.wait(PATIENCE_SECONDS) == 0

@@ -12,13 +12,15 @@ from tests.support import PATIENCE_SECONDS, changed
 DYING = """
 import os, sys
 from ebbtide.cli.main import main
-from ebbtide.streams.worker import intake, journal
+from ebbtide.runtime import journal
+from ebbtide.streams.worker import intake
 
 journal._CHUNK_BYTES = 2000
 
-async def write_some(self, partition, values):
-    for number, value in enumerate(values):
-        await self._producer.send_and_wait(self._settings.topic("journal"), value, partition=partition)
+async def write_some(self, records):
+    values = [(place, value) for place, some in records.items() for _, value in some]
+    for number, ((topic, partition), value) in enumerate(values):
+        await self._producer.send_and_wait(topic, value, partition=partition)
         if number == 2:
             os._exit(9)
 

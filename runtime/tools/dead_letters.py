@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 
 from pydantic import Base64Bytes, BaseModel, ValidationError
 
-from ..models.errors import EbbtideError, explain
-from .backend import KeptRecords
-from .fetched import FetchedRecord
-from .posting import POSTED, PostDecoder, Posted, records_in
-from .settings import RuntimeSettings
+from ...models.errors import EbbtideError, explain
+from ..backend import KeptRecords
+from ..fetched import FetchedRecord
+from ..posting import POSTED, PostDecoder, Posted, records_in
+from ..settings import RuntimeSettings
 
 RESENT = "dead-letters-resent"
 """A mark for each letter that was resent, so that none counts twice by accident. On Kafka it is the key."""

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, Self
 
-from ..engine.events import Event, ModelUpdate
-from .fetched import Bookmark, FetchedRecord
-from .journal import ForeignRecord, Journalled, Origin, Truncation, read_entry
-from .seen import EventPosition, SeenEvents
+from ...engine.events import Event, ModelUpdate
+from ..fetched import Bookmark, FetchedRecord
+from ..journal import ForeignRecord, Journalled, Origin, Truncation, read_entry
+from ..seen import EventPosition, SeenEvents
 
 ReadFrom = Literal["both", "journal", "inputs"]
 

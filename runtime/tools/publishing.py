@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import orjson
 
-from ..engine.events import ModelUpdate
-from ..engine.inputs.decoding import Decoder
-from ..engine.inputs.mapping import Source
-from ..engine.inputs.parsing import parse_record
-from ..models.errors import EbbtideError
-from ..models.model import Model, parse_model
-from .backend import KeptRecords
-from .intake import InputDecoder
-from .settings import RuntimeSettings
+from ...engine.events import ModelUpdate
+from ...engine.inputs.decoding import Decoder
+from ...engine.inputs.mapping import Source
+from ...engine.inputs.parsing import parse_record
+from ...models.errors import EbbtideError
+from ...models.model import Model, parse_model
+from ..backend import KeptRecords
+from ..intake import InputDecoder
+from ..settings import RuntimeSettings
 
 
 class Publication(NamedTuple):

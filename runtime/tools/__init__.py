@@ -1,0 +1,1 @@
+"""One-off jobs on either backend: reading history, publishing and resending."""
