@@ -52,13 +52,15 @@ def tuned_model() -> Model:
 
 @cache
 def traffic(seconds: float) -> list[Record]:
-    """In time order, from `_PAST_SECONDS` before time 0, so that the centre is full by then."""
+    """In time order. It begins with the past of the chats that are open at time 0."""
     per_second, records = RATE / _EVENTS_A_CHAT, []
     messages = chats(int((_PAST_SECONDS + _SETTLING_SECONDS + seconds) * per_second), seed=2, **_SHAPE)
     by_name = attrgetter("conversation_id")
     for name, group in groupby(sorted(messages, key=by_name), by_name):
         number, own = int(name[1:]), list(group)
         shift = number / per_second - _PAST_SECONDS - own[0].timestamp
+        if own[-1].timestamp + _CLOSED_AFTER_SECONDS + shift < 0:
+            continue
         chat = {"conversation_id": name, "agent_id": f"agent-{number % (OPEN // CONCURRENCY)}"}
         for at, action in (
             (own[0].timestamp, "assigned"),

@@ -7,7 +7,7 @@ the journal's end, and the mark follows once that end has been passed.
 import asyncio
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import orjson
@@ -17,6 +17,7 @@ from ..runtime.backend import Consume
 from ..runtime.journal import Entry, Progress, write_entries
 from ..runtime.partition_state import Checkpoint, Position
 from ..runtime.settings import RuntimeSettings
+from ..runtime.supervisor import in_turns, run_here
 from .connection import Connection
 from .database import Database
 from .writing import drop_old_records, store_checkpoint
@@ -109,13 +110,17 @@ class LocalPartition:
         await self._connection.write(partial(store_checkpoint, checkpoint=checkpoint))
         if checkpoint.changes:
             self._committed_offset, self.committed_progress = self._offset, self._progress
-        for output in checkpoint.outputs:
-            self._consume(output.topic, orjson.loads(output.value))
+        await in_turns(self._handing_on(checkpoint), run_here)
         if status:
             self._consume("status", orjson.loads(status))
         if time.monotonic() > self._tidy_at:
             self._tidy_at = time.monotonic() + _TIDY_SECONDS
             await self._connection.call(self._tidy)
+
+    def _handing_on(self, checkpoint: Checkpoint) -> Iterator[None]:
+        for output in checkpoint.outputs:
+            self._consume(output.topic, orjson.loads(output.value))
+            yield
 
     def _tidy(self, database: Database) -> None:
         with database.transaction():

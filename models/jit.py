@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, and cache on disk for as long as the code and constants behind it stay the same."""
+    """Compile on first use, and cache on disk while the code and constants behind it stay the same."""
     compiled = numba.njit(nogil=True)(function)
     with suppress(RuntimeError, AttributeError):  # there is no cache to read either, or no compiler
         try:

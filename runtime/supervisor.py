@@ -15,7 +15,8 @@ from .metrics import Metrics
 from .partition_state import PartitionState
 from .settings import RuntimeSettings
 
-_TURN_SECONDS = 0.1
+_TURN_SECONDS = 0.02
+_REBALANCE_POLL_SECONDS = 0.1
 _FIRST_PAUSE_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 4.0
 
@@ -26,8 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 async def run_here(work: Callable[[], Any]) -> Any:
-    """A `Runner` that works on the event loop, after others have had their turn."""
-    await asyncio.sleep(0)
+    """A `Runner` that works on the event loop."""
     return work()
 
 
@@ -49,6 +49,7 @@ async def in_turns(
 
     while await run(take_turn):
         after_turn()
+        await asyncio.sleep(0)
     return worked
 
 
@@ -77,7 +78,7 @@ class Supervisor:
         pause = _FIRST_PAUSE_SECONDS
         while not stop.is_set():
             if self.rebalancing:  # a start would fence whoever has been given the partition meanwhile
-                await asyncio.sleep(_TURN_SECONDS)
+                await asyncio.sleep(_REBALANCE_POLL_SECONDS)
                 continue
             try:
                 await run()
