@@ -27,6 +27,8 @@ from .writing import append_events
 _PART = "engine-0"
 _MOST_UNREAD_BYTES = 8_000_000
 """About 50,000 events, which take the engine some seconds."""
+_GATHERING_SECONDS = 0.001
+"""A commit waits this long for each other post that the last one had, so a lone sender never waits."""
 _RECENT_RECORDS = 2000
 _CATCH_UP_SECONDS = 2.0
 _FAILURE_SHOWN_SECONDS = 10.0
@@ -60,6 +62,7 @@ class _Group:
     def __init__(self) -> None:
         self.events: list[Event] = []
         self.dead_letters: list[bytes] = []
+        self.posts = 0
         self.stored: asyncio.Task[None]
 
 
@@ -74,6 +77,7 @@ class LocalBackend:
             settings=settings, partitions=1, states=states, metrics=metrics, health=Health()
         )
         self._group: _Group | None = None
+        self._company = 0
         self._appending = asyncio.Lock()
         self._appended_at = self._failed_at = 0.0
         self._failure = ""
@@ -99,6 +103,7 @@ class LocalBackend:
             group.stored = asyncio.create_task(self._store(group))
         group.events += events
         group.dead_letters += dead_letters
+        group.posts += 1
         await asyncio.shield(group.stored)
 
     def note_refusal(self) -> None:
@@ -134,7 +139,8 @@ class LocalBackend:
 
     async def _store(self, group: _Group) -> None:
         async with self._appending:
-            self._group = None
+            await asyncio.sleep(min(self._company * _GATHERING_SECONDS, 10 * _GATHERING_SECONDS))
+            self._group, self._company = None, group.posts - 1
             try:
                 work = partial(append_events, events=group.events, dead_letters=group.dead_letters)
                 size = await self._connection.write(work)

@@ -32,23 +32,23 @@ class Piece(NamedTuple):
 class Trace:
     """Packed as arrays, since there is one for each of many conversations."""
 
-    __slots__ = ("_hands", "_message_times", "_pieces")
+    __slots__ = ("_hands", "_message_times", "_newest", "_pieces")
 
     def __init__(self) -> None:
         self._pieces: list[array[float]] = []
         self._message_times = array("d")
         """For each piece, the last message before it."""
+        self._newest: tuple[float, tuple[float, ...]] | None = None
         self._hands: dict[int, float] = {}
 
     def extend(self, piece: Piece, last_message_at: float) -> None:
         """Only a message, or a change of load or model, begins a new piece."""
-        last = _unpacked(self._pieces[-1]) if self._pieces else None
-        if last and piece.start < last.start:
+        last_start = self._pieces[-1][0] if self._pieces else -math.inf
+        if piece.start < last_start or self._newest == (last_message_at, piece.decays):
             return
-        if last and self._message_times[-1] == last_message_at and last.decays == piece.decays:
-            return
-        if last is None or last.start < last_message_at:
+        if last_start < last_message_at:
             piece = _from_the_message(piece, last_message_at)
+        self._newest = last_message_at, piece.decays
         self._pieces.append(array("d", (piece.start, *piece.masses, *piece.decays)))
         self._message_times.append(last_message_at)
         del self._pieces[:-MOST_PIECES], self._message_times[:-MOST_PIECES]
