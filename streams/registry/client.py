@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from urllib.parse import quote
+from uuid import UUID
 
 import aiohttp
 import orjson
@@ -35,8 +36,9 @@ class RegistryClient:
     def __init__(self, url: str, session: aiohttp.ClientSession) -> None:
         self._url, self._session = url, session
 
-    async def schema(self, schema_id: int) -> Schema:
-        return await self._get(f"/schemas/ids/{schema_id}", "the registry does not know this id")
+    async def schema(self, schema_id: int | UUID) -> Schema:
+        route = "guids" if isinstance(schema_id, UUID) else "ids"
+        return await self._get(f"/schemas/{route}/{schema_id}", "the registry does not know this id")
 
     async def imports(self, schema: Schema) -> dict[str, str]:
         """The text of all that the schema refers to, by name, each after those that it needs."""
@@ -50,8 +52,9 @@ class RegistryClient:
                 seen.add(reference.name)
                 if len(seen) > _MAX_REFERENCES:
                     raise EbbtideError(f"it has more references than the limit of {_MAX_REFERENCES}")
+                version = f"/subjects/{quote(reference.subject, safe='')}/versions/{reference.version}"
                 imported = await self._get(
-                    f"/subjects/{quote(reference.subject, safe='')}/versions/{reference.version}",
+                    f"{version}?deleted=true",  # records outlive a soft deletion
                     f"it refers to version {reference.version} of {reference.subject}, which is not there",
                 )
                 await follow(imported)

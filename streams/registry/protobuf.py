@@ -15,7 +15,7 @@ from .proto_files import compile_schema
 _OWN_JSON_FORM = {
     f"google.protobuf.{name}" for name in ("Timestamp", "Duration", "Struct", "Value", "ListValue")
 }
-_ABSENT_AT_DEFAULT = {"needs_reply", "words", "sentiment", "capacity", "queues"}
+_ABSENT_AT_DEFAULT = {"needs_reply", "answers", "words", "sentiment", "capacity", "queues"}
 """Protobuf cannot tell these from unset, and an unset `needs_reply` must not read as "no reply is owed"."""
 
 

@@ -1,10 +1,15 @@
-"""Turns records in a registry's wire format into JSON: a zero byte, a schema's id, then the payload."""
+"""Turns records in a registry's wire format into JSON.
+
+A value is a frame and then the payload. The frame is a zero byte and a schema's id, or a byte 1 and its GUID.
+A producer may put the frame in a header instead.
+"""
 
 import asyncio
 import importlib
 import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
+from uuid import UUID
 
 from ...models.errors import EbbtideError
 from .errors import RegistryUnavailable
@@ -16,7 +21,10 @@ if TYPE_CHECKING:
 Reader = Callable[[bytes], bytes]
 """From a payload to JSON."""
 
-_FRAME_BYTES = 5
+SCHEMA_HEADER = "__value_schema_id"
+
+_FRAME_BYTES = {0: 5, 1: 17}
+"""By the first byte."""
 _ASK_AGAIN_SECONDS = 2.0
 
 
@@ -33,8 +41,14 @@ class Registry:
 
     def __init__(self, settings: RegistrySettings | None) -> None:
         self._settings = settings
-        self._readers: dict[int, Reader] = {}
-        self._refusals: dict[int, _Refusal] = {}
+        self._readers: dict[int | UUID, Reader] = {}
+        self._refusals: dict[int | UUID, _Refusal] = {}
+
+    def framed(self, value: bytes | None, header: bytes | None) -> bytes | None:
+        """A record's value, behind the frame that its `SCHEMA_HEADER` holds, if it has one."""
+        if self._settings is None or value is None or not header or not _is_framed(header):
+            return value
+        return header + value
 
     async def fetch(self, values: Iterable[bytes | None]) -> None:
         """Load the schemas that the values name. Raises only `RegistryUnavailable`."""
@@ -65,12 +79,12 @@ class Registry:
             raise EbbtideError(f"schema {schema_id}: {refusal.cause}")
         read = self._readers[schema_id]
         try:
-            return read(value[_FRAME_BYTES:])
+            return read(value[_FRAME_BYTES[value[0]] :])
         except Exception as error:  # the libraries raise a dozen kinds on damaged bytes
             cause = error if isinstance(error, EbbtideError) else type(error).__name__
             raise EbbtideError(f"schema {schema_id}: the record does not fit it: {cause}") from None
 
-    async def _load(self, client: "RegistryClient", schema_id: int) -> None:
+    async def _load(self, client: "RegistryClient", schema_id: int | UUID) -> None:
         try:
             schema = await client.schema(schema_id)
             if schema.type == "JSON":
@@ -87,11 +101,12 @@ class Registry:
 
 
 def _is_framed(value: bytes) -> bool:
-    return len(value) >= _FRAME_BYTES and value[0] == 0
+    return bool(value) and value[0] in _FRAME_BYTES and len(value) >= _FRAME_BYTES[value[0]]
 
 
-def _schema_id(value: bytes) -> int:
-    return int.from_bytes(value[1:_FRAME_BYTES], signed=True)
+def _schema_id(value: bytes) -> int | UUID:
+    name = value[1 : _FRAME_BYTES[value[0]]]
+    return UUID(bytes=name) if value[0] else int.from_bytes(name, signed=True)
 
 
 def _reader(schema_type: str, text: str, imports: dict[str, str]) -> Reader:

@@ -1,4 +1,4 @@
-"""A stand-in for a schema registry: the two documented routes that Ebbtide reads, on loopback.
+"""A stand-in for a schema registry: the documented routes that Ebbtide reads, on loopback.
 
 The schemas are those that confluent-kafka's serialisers register with its `mock://` client.
 """
@@ -13,7 +13,12 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import grpc_tools
-from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegistryClient
+from confluent_kafka.schema_registry import (
+    Schema,
+    SchemaReference,
+    SchemaRegistryClient,
+    header_schema_id_serializer,
+)
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.error import SchemaRegistryError
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
@@ -31,7 +36,9 @@ class StandIn:
     def __init__(self, tls=None):
         self.client = SchemaRegistryClient.new_client({"url": "mock://"})
         self.answer = self.authorization = None
-        self.requests = []
+        self.requests, self.headers = [], {}
+        self.soft_deleted = set()
+        """Subjects."""
         self.sources = {}
         """Protobuf text to serve by file name, as a real registry does, in place of the descriptor."""
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
@@ -54,6 +61,16 @@ class StandIn:
         self.client.register_schema(subject, registered)
         return SchemaReference(name, subject, self.client.lookup_schema(subject, registered).version)
 
+    def with_header(self, kind, schema, record):
+        """The value and the header of a producer that keeps the schema's GUID out of the value."""
+        context = SerializationContext("chat", MessageField.VALUE, {})
+        options = {"schema.id.serializer": header_schema_id_serializer}
+        if kind == "protobuf":
+            value = ProtobufSerializer(type(record), self.client, options)(record, context)
+        else:
+            value = AvroSerializer(self.client, json.dumps(schema), conf=options)(record, context)
+        return value, context.headers["__value_schema_id"]
+
     def avro(self, schema, record, references=()):
         schema = Schema(json.dumps(schema), "AVRO", list(references))
         return AvroSerializer(self.client, schema)(record, _CONTEXT)
@@ -64,16 +81,22 @@ class StandIn:
     def protobuf(self, message):
         return ProtobufSerializer(type(message), self.client)(message, _CONTEXT)
 
-    def reply(self, path, authorization):
+    def reply(self, target, headers):
+        path, _, query = target.partition("?")
         self.requests.append(path)
+        self.headers = headers
         if self.answer:
             return self.answer
-        if authorization != self.authorization:
+        if headers.get("Authorization") != self.authorization:
             return 401, {"error_code": 401, "message": "Unauthorized"}
         try:
             match [unquote(part) for part in path.split("/")[1:]]:
                 case ["schemas", "ids", number]:
                     schema = self.client.get_schema(int(number))
+                case ["schemas", "guids", guid]:
+                    schema = self.client.get_schema_by_guid(guid)
+                case ["subjects", subject, *_] if subject in self.soft_deleted and query != "deleted=true":
+                    return 404, {"error_code": 40401, "message": "Subject not found"}
                 case ["subjects", subject, "versions", version]:
                     schema = self.client.get_version(subject, int(version)).schema
                 case _:
@@ -90,7 +113,7 @@ class StandIn:
 
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        status, body = self.server.stand_in.reply(self.path, self.headers.get("Authorization"))
+        status, body = self.server.stand_in.reply(self.path, self.headers)
         with suppress(ConnectionError):  # one failure cancels the client's other requests
             self.send_response(status)
             self.end_headers()

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from ebbtide.models.errors import EbbtideError
 from ebbtide.streams.registry import Registry, RegistrySettings, RegistryUnavailable, records
-from tests.streams.registry.stand_in import StandIn
+from tests.streams.registry.stand_in import StandIn, message_classes
 
 
 def read(value, url, **settings):
@@ -88,6 +88,34 @@ def test_credentials(stand_in, settings, header):
         read(value, stand_in.url)
 
 
+def test_a_token_can_name_its_cluster_and_identity_pool(stand_in):
+    value, stand_in.authorization = stand_in.avro({"type": "int"}, 7), "Bearer abc"
+    assert read(value, stand_in.url, token="abc", logical_cluster="lsrc-1", identity_pool_id="pool-2") == b"7"
+    sent = [stand_in.headers[name] for name in ("target-sr-cluster", "Confluent-Identity-Pool-Id")]
+    assert sent == ["lsrc-1", "pool-2"]
+
+
+def test_a_soft_deleted_reference_is_still_read(stand_in):
+    reference = stand_in.refer_to("Role", {"type": "enum", "name": "Role", "symbols": ["agent"]})
+    schema = {"type": "record", "name": "Said", "fields": [{"name": "sender", "type": "Role"}]}
+    value = stand_in.avro(schema, {"sender": "agent"}, [reference])
+    stand_in.soft_deleted.add(reference.subject)
+    assert read(value, stand_in.url) == b'{"sender":"agent"}'
+
+
+@pytest.mark.parametrize("kind", ["avro", "protobuf"])
+def test_a_header_can_name_the_schema_by_its_guid(stand_in, kind):
+    schema, record = {"type": "record", "name": "Said", "fields": [{"name": "n", "type": "int"}]}, {"n": 7}
+    if kind == "protobuf":
+        source = 'syntax = "proto3"; message Other {} message Said { int32 n = 1; }'
+        record = message_classes({"said.proto": source})("Said")(n=7)
+    value, header = stand_in.with_header(kind, schema, record)
+    assert (
+        read(Registry(RegistrySettings(url=stand_in.url)).framed(value, header), stand_in.url) == b'{"n":7}'
+    )
+    assert Registry(None).framed(value, header) == value
+
+
 def test_tls_checks_the_server_and_presents_a_certificate(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=registry"
@@ -112,6 +140,7 @@ def test_tls_checks_the_server_and_presents_a_certificate(tmp_path):
         ({"url": "http://a:8081,http://b:8081"}, "one address"),
         ({"url": "https://key:secret@registry"}, "no credentials"),
         ({"url": "https://registry", "username": "key"}, "a username with a password"),
+        ({"url": "https://registry", "logical_cluster": "lsrc-1"}, "go with a token"),
         ({"url": "http://registry", "ca_file": "ca.pem"}, "go with an https"),
     ],
 )
