@@ -65,6 +65,10 @@ def terms(text: str) -> int | Literal["auto"]:
     return int(text)
 
 
+def steps(text: str) -> float | list[float]:
+    return [seconds(it) for it in text.split(",")] if "," in text else seconds(text)
+
+
 def add_terms(parser: argparse._ActionsContainer, default: int | Literal["auto"]) -> None:
     meaning = "exponentials for each direction; auto picks by held-out likelihood"
     parser.add_argument(
@@ -110,13 +114,20 @@ def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
     add_time("--idle-limit", "idle_limit_seconds", "when an unclosed conversation expires (default: a day)")
     thanks = "send `close`, not `reply_owed`, when the customer's last word is thanks"
     add("--close-on-thanks", "close_on_thanks", thanks, action=switch)
+    promise = 'an agent\'s "let me check" leaves a reply owed (default: on)'
+    add("--remind-on-wait", "remind_on_wait", promise, action=switch)
     add_return_window(group)
     if not engine:
         return
     add_share("--warn-confidence", "warn_confidence", "send `warn` first, at this lower P(over)")
     owed = "if the customer wrote last: send `reply_owed` (default), or `close`"
     add("--when-reply-owed", "when_reply_owed", owed, choices=["signal", "close"])
-    add_time("--reply-within", "reply_within_seconds", "send `reply_owed` this soon")
+    for flag, name, meaning in (
+        ("--warn-after", "warn_after_seconds", "send `warn` after this much silence"),
+        ("--reply-within", "reply_within_seconds", "send `reply_owed` this soon"),
+    ):
+        add(flag, name, f"{meaning}; for several steps, like 2m,5m", type=steps, metavar="TIME")
+    add_time("--window", "window_seconds", "the channel's reply window: `reply_owed` comes before it ends")
     add("--shadow", "shadow", "send every signal to shadow-closures instead", action=switch)
     add_share("--holdout", "holdout", "do that for this share of conversations, to measure the risk")
     late = "how long a deadline waits for events under way (default: 5)"

@@ -5,7 +5,9 @@ from typing import Any, Literal, NamedTuple
 DEFAULT_POOL = "default"
 
 Sender = Literal["customer", "agent", "bot", "note", "system"]
-Action = Literal["assigned", "unassigned", "snoozed", "woken", "closed"]
+Action = Literal[
+    "assigned", "unassigned", "snoozed", "woken", "closed", "reopened", "automated", "undelivered"
+]
 Status = Literal["online", "away", "offline"]
 Kind = Literal["messages", "assignments", "presence", "models"]
 
@@ -23,7 +25,7 @@ class Message(NamedTuple):
     pool: str = DEFAULT_POOL
     customer_id: str | None = None
     answers: bool | None = None
-    """Whether a bot's message answers the customer, as an agent's would."""
+    """Whether it answers the customer. Left out, a bot's does not, and an agent's text decides."""
     cues: int | None = None
     """The bits of `inputs.cues.Cue` that the text had. None if there was no text."""
 
@@ -37,6 +39,8 @@ class Assignment(NamedTuple):
     queue: str | None = None
     pool: str = DEFAULT_POOL
     customer_id: str | None = None
+    message_id: str | None = None
+    """The message that was `undelivered`. Left out, it is the last answer before this time."""
 
 
 class Presence(NamedTuple):

@@ -23,9 +23,12 @@ class Outbox:
         self._emit = emit
         self.backfill_before = -math.inf
 
-    def new_signal(self, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> Signal:
+    def new_signal(
+        self, conversation: Conversation, kind: SignalKind, at: float, p_done: float, step: int = 1
+    ) -> Signal:
         withheld = self._deadlines.policies.of(conversation.queue).withholds(conversation.id, kind)
-        return Signal(kind, self._signal_id(conversation, kind, at), at, p_done, withheld)
+        signal_id = self._signal_id(conversation, kind if step == 1 else f"{kind}:{step}", at)
+        return Signal(kind, signal_id, at, p_done, withheld, step)
 
     def send(self, conversation: Conversation, signal: Signal) -> None:
         transcript = conversation.transcript
@@ -101,7 +104,8 @@ class Outbox:
             "rule": policy.rule.name,
             "model": policy.label,
             "backfill": signal.at < self.backfill_before,
-            "reply_owed": conversation.waiting_since is not None,
+            "reply_owed": conversation.waiting_since is not None or signal.kind == "reply_owed",
+            "step": signal.step if signal.kind in ("warn", "reply_owed") else None,
             **more,
         }
         key = (self._pool, conversation.id)

@@ -49,3 +49,5 @@ class Signal(msgspec.Struct, frozen=True, gc=False):
     p_done: float
     withheld: bool
     """It went to the shadow topic."""
+    step: int = 1
+    """Its place in a series of warnings or of reminders."""

@@ -60,6 +60,7 @@ class ClosureRecord(OutputRecord):
     model: _Optional[str] = None
     backfill: bool = False
     reply_owed: _Optional[bool] = None
+    step: _Optional[Count] = None
     revokes: _Optional[Id] = None
 
 

@@ -14,7 +14,7 @@ from .outputs import to_json
 from .pool import Pool
 from .scores import as_listed, by_direction, new_entry
 from .state.conversation import Conversation
-from .state.waiting import waiting_since
+from .state.owing import waiting_since
 
 MAX_LISTED_POOLS = 500
 _MAX_LISTED_BYTES = 400_000
@@ -34,7 +34,7 @@ def pool_statuses(pools: Collection[Pool], now: float) -> dict[str, dict[str, An
 def conversation_state(pool: Pool, conversation: Conversation, at: float) -> dict[str, Any]:
     """A conversation as a score would list it at a time, with its agent, its phase and its hourly rates."""
     policy, lifecycle = pool.policies.of(conversation.queue), conversation.lifecycle
-    conversation.waiting_since = waiting_since(conversation, policy.rule.close_on_thanks)
+    conversation.waiting_since = waiting_since(conversation, policy.rule)
     entry, concurrency = new_entry(conversation, pool.deadlines), 1
     mass = entry.mass
     if solved := conversation.deadlines:

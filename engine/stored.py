@@ -19,7 +19,8 @@ from .pool import Pool
 from .state.agent import Agent
 from .state.codec import StoredFields, dump_value, load_conversation, load_value
 from .state.conversation import Conversation
-from .state.waiting import lapses_of, waiting_since
+from .state.owing import waiting_since
+from .state.waiting import lapses_of
 
 Key = tuple[str | None, ...]
 Change = tuple[bytes, bytes | None]
@@ -105,8 +106,8 @@ def _restoring(pool: Pool, values: dict[str, bytes]) -> Iterator[Conversation]:
     for name, value in values.items():
         conversations.add(conversation := load_conversation(name, value))
         conversations.note_phase(conversation)
-        close_on_thanks = pool.policies.of(conversation.queue).rule.close_on_thanks
-        conversations.waiting.set(conversation, waiting_since(conversation, close_on_thanks))
+        rule = pool.policies.of(conversation.queue).rule
+        conversations.waiting.set(conversation, waiting_since(conversation, rule))
         if conversation.lifecycle.handovers:
             conversation.lapses = lapses_of(conversation)
         pool.schedule.review_restored(conversation)

@@ -1,10 +1,12 @@
 """What each timer does to a conversation.
 
 - An open conversation gets `warn`, then `close`, then `expired`. While a reply is owed it gets `reply_owed`
-  in place of the first two, and expires only at a longer limit.
+  in place of the first two, and expires only at a longer limit. Only a `close` frees a seat.
 - One that is snoozed or in the queue never gets `warn` or `close`.
 - A finished conversation is retired: it gives its dial, and is kept for a while in case it reopens.
 """
+
+import math
 
 from msgspec.structs import replace
 
@@ -25,9 +27,10 @@ def run(pool: Pool, conversation: Conversation, at: float, task: Task, limit: fl
     if task == "close":
         _meet_rule(pool, conversation)
     elif task == "warn":
-        _signal(pool, conversation, "warn", *pool.deadlines.of(conversation).warning)
+        _warn(pool, conversation)
     elif task == "remind":
-        _signal(pool, conversation, "reply_owed", at, pool.deadlines.p_done(conversation, at))
+        step = pool.deadlines.reminder(conversation).step
+        _signal(pool, conversation, "reply_owed", at, pool.deadlines.p_done(conversation, at), step)
     elif task == "deliver" and conversation.signal:
         _send(pool, conversation, replace(conversation.signal, withheld=False))
     elif task == "expire":
@@ -57,6 +60,13 @@ def evict_oldest(pool: Pool) -> Conversation:
     return conversation
 
 
+def _warn(pool: Pool, conversation: Conversation) -> None:
+    sent = signal.step if (signal := conversation.active_signal) else 0
+    at, p_done = pool.deadlines.of(conversation).warnings[sent]
+    p_done = pool.deadlines.p_done(conversation, at) if math.isnan(p_done) else p_done
+    _signal(pool, conversation, "warn", at, p_done, sent + 1)
+
+
 def _meet_rule(pool: Pool, conversation: Conversation) -> None:
     deadlines, closes = pool.deadlines.of(conversation), pool.deadlines.may_close(conversation)
     signal = pool.outbox.new_signal(conversation, "close" if closes else "reply_owed", *deadlines.closing)
@@ -65,7 +75,7 @@ def _meet_rule(pool: Pool, conversation: Conversation) -> None:
         _send(pool, conversation, signal)
     if _is_fair_trial(pool, signal):
         pool.returns.rule_met(conversation, signal)
-    if pool.policies.settings.release == "on_signal":
+    if closes and pool.policies.settings.release == "on_signal":
         conversation.record(signal.at, RELEASED)
 
 
@@ -82,8 +92,10 @@ def _is_reminded(conversation: Conversation) -> bool:
     return (signal := conversation.active_signal) is not None and signal.kind == "reply_owed"
 
 
-def _signal(pool: Pool, conversation: Conversation, kind: SignalKind, at: float, p_done: float) -> None:
-    _send(pool, conversation, pool.outbox.new_signal(conversation, kind, at, p_done))
+def _signal(
+    pool: Pool, conversation: Conversation, kind: SignalKind, at: float, p_done: float, step: int = 1
+) -> None:
+    _send(pool, conversation, pool.outbox.new_signal(conversation, kind, at, p_done, step))
 
 
 def _send(pool: Pool, conversation: Conversation, signal: Signal) -> None:

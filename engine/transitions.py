@@ -2,8 +2,9 @@
 
 Every change takes the same steps: update the conversation, `derive` what follows from it, and emit.
 
-- A message revokes the active signal and arms the rule. An agent's goodbye after the close does neither.
-- A transfer revokes a `warn` or a `close`. So does a late event that would have prevented it.
+- A message revokes the active signal and arms the rule. A goodbye or a rating after the close does neither.
+- Whatever leaves a reply owed revokes a `warn` or a `close`. So does a late event that would have
+  prevented it.
 """
 
 from sys import intern
@@ -14,10 +15,11 @@ from .outputs import Signal
 from .pool import Pool
 from .state.conversation import Conversation
 from .state.lifecycle import ASSIGNED, CLOSED, SNOOZED, UNASSIGNED, Lifecycle, Step
+from .state.owing import waiting_since
 from .state.transcript import MAX_ROWS
-from .state.waiting import lapses_of, waiting_since
+from .state.waiting import lapses_of
 
-_STEP_OF = {action: Step[action.upper()] for action in get_args(Action)}
+_STEP_OF = {action: Step[action.upper()] for action in get_args(Action) if action != "undelivered"}
 
 
 def apply(pool: Pool, event: Message | Assignment | Presence) -> None:
@@ -26,10 +28,12 @@ def apply(pool: Pool, event: Message | Assignment | Presence) -> None:
         pool.clock.newest_event_at, pool.clock.is_unsaved = event.timestamp, True
     if isinstance(event, Message):
         _take_message(pool, event)
-    elif isinstance(event, Assignment):
-        _take_assignment(pool, event)
-    else:
+    elif isinstance(event, Presence):
         pool.agents.note_presence(event)
+    elif event.action == "undelivered":
+        _take_failure(pool, event)
+    else:
+        _take_assignment(pool, event)
     pool.conversations.cache.trim()
 
 
@@ -45,8 +49,8 @@ def derive(pool: Pool, conversation: Conversation, before: Lifecycle) -> None:
         if lifecycle.reopenings > before.reopenings:
             pool.queue_stats.updating(conversation.queue).reopened += 1
             pool.tally["reopened"] += 1
-    close_on_thanks = pool.policies.of(conversation.queue).rule.close_on_thanks
-    pool.conversations.waiting.set(conversation, waiting_since(conversation, close_on_thanks))
+    rule = pool.policies.of(conversation.queue).rule
+    pool.conversations.waiting.set(conversation, waiting_since(conversation, rule))
     if lifecycle.handovers or conversation.lapses:
         pool.agents.note_lapses(conversation, lapses_of(conversation))
     pool.agents.touch_holder(conversation)
@@ -74,7 +78,7 @@ def _take_message(pool: Pool, message: Message) -> None:
 
 def _add_message(pool: Pool, conversation: Conversation, message: Message) -> None:
     time, transcript, before = message.timestamp, conversation.transcript, conversation.lifecycle
-    idle_since, is_first = transcript.last_at, time < transcript.first_at
+    idle_since = transcript.last_at
 
     conversation.add(message, pool.policies.settings.goodbye_seconds)
     conversation.adjustment = pool.queue_stats.adjustment(conversation.queue)
@@ -91,7 +95,7 @@ def _add_message(pool: Pool, conversation: Conversation, message: Message) -> No
         pool.returns.message(conversation, time, idle_since, before)
     if message.customer_id is not None:
         pool.returns.identify(conversation, message.customer_id)
-    if is_first and conversation.customer_id is not None:
+    if conversation.customer_id is not None and time == transcript.began_at:
         pool.returns.link(conversation)
     if transcript.count > MAX_ROWS:
         _fold(pool, conversation)
@@ -120,9 +124,24 @@ def _take_assignment(pool: Pool, event: Assignment) -> None:
     _credit_nameless_message(pool, conversation)
 
 
+def _take_failure(pool: Pool, event: Assignment) -> None:
+    conversation, time = _conversation(pool, event.conversation_id), event.timestamp
+    is_placed = _place(pool, conversation, event)
+    if not (conversation.transcript.note_failure(time, event.message_id) or is_placed):
+        pool.tally["duplicate"] += 1
+        return
+    _changed_by_event(pool, conversation, conversation.lifecycle, time)
+    if (signal := conversation.active_signal) and _leaves_waiting(pool, conversation, signal):
+        _withdraw_signal(pool, conversation, time)
+
+
+def _leaves_waiting(pool: Pool, conversation: Conversation, signal: Signal) -> bool:
+    return signal.kind in ("warn", "close") and not pool.deadlines.may_close(conversation)
+
+
 def _undoes_signal(pool: Pool, conversation: Conversation, signal: Signal, time: float, step: Step) -> bool:
     """Whether a move has left the customer waiting, or came too late to prevent the signal."""
-    if signal.kind in ("warn", "close") and not pool.deadlines.may_close(conversation):
+    if _leaves_waiting(pool, conversation, signal):
         return True
     if time > signal.at:
         return False
@@ -135,6 +154,7 @@ def _undoes_signal(pool: Pool, conversation: Conversation, signal: Signal, time:
 def _withdraw_signal(pool: Pool, conversation: Conversation, time: float) -> None:
     before = conversation.lifecycle
     conversation.drop_own_endings(time)
+    conversation.take_seat_back(time)
     revoked = conversation.revoke_signal(time)
     derive(pool, conversation, before)
     if revoked:

@@ -45,6 +45,7 @@ ASSIGNMENTS = pa.schema(
         ("queue", _ID),
         ("pool", _ID),
         ("customer_id", _ID),
+        ("message_id", pa.string()),
     ]
 )
 PRESENCE = pa.schema(

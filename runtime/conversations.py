@@ -11,7 +11,7 @@ from ..engine.outputs import key_bytes
 from ..engine.scores import new_entry
 from ..engine.settings import EngineSettings
 from ..engine.state.codec import load_conversation
-from ..engine.state.waiting import waiting_since
+from ..engine.state.owing import waiting_since
 from ..engine.stored import conversation_key
 from .backend import Backend
 from .routing import ScoreReader
@@ -32,8 +32,8 @@ async def look_up(backend: Backend, scores: ScoreReader, pool: str, name: str) -
         conversation.lifecycle,
         conversation.active_signal,
     )
-    close_on_thanks = alone.policies.of(conversation.queue).rule.close_on_thanks
-    conversation.waiting_since = waiting_since(conversation, close_on_thanks)
+    rule = alone.policies.of(conversation.queue).rule
+    conversation.waiting_since = waiting_since(conversation, rule)
     fields = new_entry(conversation, alone.deadlines).fields
     del fields["mass"], fields["p_done"]
     if lifecycle.phase != "open" and conversation.waiting_since is None:

@@ -2,7 +2,9 @@
 
 Format 1 holds each event as a row. What came later is under keys that the first release ignores, so its
 workers can run beside newer ones during an upgrade. Format 2 holds events with named fields. It is written
-only for events that share an offset, all but the first of which that release would skip.
+only for events that share an offset, all but the first of which that release would skip. Format 3 is
+laid out as 2. It is written only for what older releases would misread: later actions and rule settings,
+and an agent's `answers`.
 """
 
 import zlib
@@ -15,12 +17,14 @@ import msgspec
 import orjson
 
 from ..engine.closure.outages import Outage
-from ..engine.events import EVENT_TYPES, KIND_OF, Event, Kind, Message
+from ..engine.events import EVENT_TYPES, KIND_OF, Assignment, Event, Kind, Message, ModelUpdate
 from ..engine.outputs import to_json
 from ..models.errors import EbbtideError
 from .fetched import NO_EPOCH
 
-FORMAT = 2
+FORMAT = 3
+_ACTIONS_OF_FORMAT_3 = ("reopened", "automated", "undelivered")
+_RULE_KEYS_OF_FORMAT_3 = {"remind_on_wait", "warn_after_seconds", "window_seconds"}
 _ROW_LENGTHS: dict[Kind, int] = {"messages": 10, "assignments": 7, "presence": 6, "models": 3}
 """How many of an event's fields a row of format 1 holds."""
 _ADDED_FIELDS = Message._fields[_ROW_LENGTHS["messages"] :]
@@ -92,14 +96,18 @@ def partition_of(pool: str, partitions: int) -> int:
 def write_entries(entry: Entry) -> Iterator[bytes]:
     """An entry as records that are small enough for any broker, in the order that they must be written."""
     if entry.settings:
-        yield to_json({"format": 1, "settings": entry.settings})
+        rules = [it.get("rule") for it in (entry.settings, *entry.settings.get("overrides", ()))]
+        yield to_json({"format": 3 if any(map(_is_later_rule, rules)) else 1, "settings": entry.settings})
     if any(entry._replace(settings=None)):
         yield from _chunks(entry)
 
 
 def _chunks(entry: Entry) -> Iterator[bytes]:
     events = entry.events
-    content = _format_2(events) if any(map(_PART, events)) else _format_1(events)
+    if any(_needs_format_3(it.event) for it in events):
+        content = _format_2(events) | {"format": 3}
+    else:
+        content = _format_2(events) if any(map(_PART, events)) else _format_1(events)
     record = to_json((content if events else {"format": 1}) | _ending(entry))
     if len(record) <= _CHUNK_BYTES or len(events) <= 1:
         yield record
@@ -107,6 +115,19 @@ def _chunks(entry: Entry) -> Iterator[bytes]:
         half = len(events) // 2
         yield from _chunks(Entry(None, events[:half], None))
         yield from _chunks(entry._replace(events=events[half:]))
+
+
+def _needs_format_3(event: Event) -> bool:
+    if type(event) is Message:
+        return event.answers is not None and event.sender == "agent"
+    if type(event) is ModelUpdate:
+        return _is_later_rule((event.model or {}).get("closure"))
+    return type(event) is Assignment and event.action in _ACTIONS_OF_FORMAT_3
+
+
+def _is_later_rule(rule: dict[str, Any] | None) -> bool:
+    rule = rule or {}
+    return bool(rule.keys() & _RULE_KEYS_OF_FORMAT_3) or isinstance(rule.get("reply_within_seconds"), list)
 
 
 def _ending(entry: Entry) -> dict[str, Any]:
@@ -164,8 +185,8 @@ def read_entry(raw: bytes | None) -> Entry:
         version = int(record["format"])
     except (ValueError, KeyError, TypeError):
         raise ForeignRecord("not a journal record: only Ebbtide may write to the journal") from None
-    if version not in (1, 2):
-        raise EbbtideError(f"the journal holds a record of format {version}; this release reads 1 and 2")
+    if version not in (1, 2, 3):
+        raise EbbtideError(f"the journal holds a record of format {version}; this release reads 1 to 3")
     read_events, progress = _read_format_1 if version == 1 else _read_format_2, record.get("progress")
     return Entry(
         record.get("settings"),

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from ...engine.events import EVENT_TYPES, KIND_OF, Event, Kind, ModelUpdate
 from ...engine.inputs.cues import Cue, CueWords
-from ...engine.inputs.decoding import Decoder, record_of
+from ...engine.inputs.decoding import Decoder, Ignored, record_of
 from ...engine.inputs.mapping import Mapper, Source, field_names, lookup
 from ...engine.inputs.unpacking import Found, Refused, unread_note
 from ...models.errors import EbbtideError
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         if self.event is not None:
-            return f"read as {KIND_OF[type(self.event)]}: {_describe(self.event)}"
+            return f"read as {KIND_OF[type(self.event)]}: {_describe(self.event)}{self.detail}"
         return f"{self.outcome}{' ' if self.detail.startswith('as ') else ': '}{self.detail}"
 
 
@@ -44,6 +44,7 @@ class SampleCheck:
         self._latest = latest
         self._paths_found: dict[tuple[Kind, str, str], bool] = {}
         self._unread: Counter[str] = Counter()
+        self._ignored: Counter[Ignored] = Counter()
 
     def explain(self, record: Any) -> Iterator[Finding]:
         for piece in self.unpacker.unpack(record):
@@ -63,10 +64,13 @@ class SampleCheck:
                 yield f"no record read as {kind} had anything at {paths}, which is mapped to {name}"
         for path, count in self._unread.items():
             yield unread_note(path, count)
+        for ignored, count in self._ignored.items():
+            yield f"{ignored} (events kept without it: {count:,})"
 
     def _read(self, found: Found) -> Finding:
+        ignored: list[Ignored] = []
         try:
-            event = self._decoder.event_of(found, self._latest)
+            event = self._decoder.event_of(found, self._latest, ignored)
         except EbbtideError as error:
             lines = [f"as {found.kind}: {error}", *_values_behind(found, str(error))]
             return Finding("refused", "\n    ".join(lines))
@@ -76,7 +80,8 @@ class SampleCheck:
                 key = (found.kind, name, " or ".join(paths))
                 present = any(lookup(found.record, path) is not None for path in paths)
                 self._paths_found[key] = self._paths_found.get(key) or present
-        return Finding("read", "", event)
+        self._ignored.update(ignored)
+        return Finding("read", "".join(f"\n    {it}" for it in ignored), event)
 
 
 def _kind_of(record: dict[str, Any]) -> Kind:

@@ -23,6 +23,14 @@ def seconds_of(keyword: str, value: Time | None) -> float | None:
     return value.total_seconds() if isinstance(value, timedelta) else _number(keyword, value, parse_duration)
 
 
+def _steps_of(keyword: str, value: Time | list[Time] | None) -> float | list[float | None] | None:
+    return (
+        [seconds_of(keyword, it) for it in value]
+        if isinstance(value, list | tuple)
+        else seconds_of(keyword, value)
+    )
+
+
 def share_of(keyword: str, value: Share | None) -> float | None:
     return _number(keyword, value, parse_share)
 
@@ -56,10 +64,9 @@ _SETTINGS: _Fields = {
 _RULE: _Fields = {
     "rule": ("name", _as_given),
     **{it: (it, share_of) for it in ("risk", "confidence", "warn_confidence", "holdout")},
-    **{
-        it: (f"{it}_seconds", seconds_of)
-        for it in ("timeout", "nudge_gap", "price", "idle_limit", "reply_within")
-    },
+    **{it: (f"{it}_seconds", seconds_of) for it in ("timeout", "nudge_gap", "price", "idle_limit", "window")},
+    **{it: (f"{it}_seconds", _steps_of) for it in ("reply_within", "warn_after")},
+    "remind_on_wait": ("remind_on_wait", _as_given),
     **{it: (it, _as_given) for it in ("nudges", "adaptive", "close_on_thanks", "when_reply_owed", "shadow")},
 }
 RULE_KEYWORDS = (*_SETTINGS, *_RULE)

@@ -9,9 +9,12 @@ from ...models.intensity import ALONE, masses_at
 from ...models.jit import Floats
 from ..state.agents import AgentRegistry
 from ..state.conversation import Conversation, Deadlines
+from ..state.owing import is_owed
 from ..state.transcript import Transcript
-from .deadlines import NEVER, ClosurePolicy, Deadline
+from .deadlines import ClosurePolicy, Deadline
 from .hours import Hours, after
+from .reminders import LEAST_SHARE_TO_READ, Reminder, next_reminder
+from .rule import steps_of
 from .rule_selection import RuleSelector
 
 
@@ -46,23 +49,27 @@ class DeadlineCache:
             restart = max(lifecycle.woken_at, conversation.wait_restarted_at)
             deadlines = self._solve(conversation, policy, basis, restart)
             handed_at = max(lifecycle.assigned_at, conversation.waiting_since or -math.inf)
-            if deadlines.closing.at < handed_at:  # whoever has it now gets a chance to answer
+            # Whoever has it now gets a chance to answer.
+            if deadlines.closing.at < handed_at or self._leaves_no_time_to_read(conversation, deadlines):
                 deadlines = self._solve(conversation, policy, basis, handed_at)
             conversation.deadlines = deadlines
         return deadlines
 
-    def reminder(self, conversation: Conversation) -> float:
-        """When the reply timer runs out. Writing again does not put it off, until it has run out once."""
-        seconds = self.policies.of(conversation.queue).rule.reply_within_seconds
-        if seconds is None or (since := conversation.waiting_since) is None:
-            return math.inf
-        hours, lifecycle = self.policies.hours_of(conversation.queue), conversation.lifecycle
-        due = after(hours, since, seconds)
-        messages = (time for time, _ in conversation.transcript.after(since))
-        for time in sorted([*messages, lifecycle.assigned_at, lifecycle.woken_at]):
-            if time > due:
-                due = after(hours, time, seconds)
-        return due
+    def _leaves_no_time_to_read(self, conversation: Conversation, deadlines: Deadlines) -> bool:
+        lifecycle, start = conversation.lifecycle, conversation.transcript.last_at + deadlines.delay
+        if not lifecycle.handovers or lifecycle.assigned_at <= start or conversation.waiting_since is None:
+            return False
+        end, hours = deadlines.closing.at, self.policies.hours_of(conversation.queue)
+        if end == math.inf:
+            return False
+        left, whole = (
+            hours.open_between(it, end) if hours else end - it for it in (lifecycle.assigned_at, start)
+        )
+        return left < LEAST_SHARE_TO_READ * whole
+
+    def reminder(self, conversation: Conversation) -> Reminder:
+        queue = conversation.queue
+        return next_reminder(conversation, self.policies.of(queue), self.policies.hours_of(queue))
 
     def closes_while_owed(self, conversation: Conversation) -> bool:
         """Whether the settings ask for that. They cannot in the queue or during a snooze."""
@@ -74,9 +81,9 @@ class DeadlineCache:
 
     def expiry(self, conversation: Conversation) -> float:
         settings, queue = self.policies.settings, conversation.queue
-        snoozed = conversation.lifecycle.phase == "snoozed"
-        limit = settings.snooze_limit_seconds if snoozed else self.policies.of(queue).idle_limit_seconds
-        if (snoozed and conversation.transcript.reply_owed) or not self.may_close(conversation):
+        snoozed, policy = conversation.lifecycle.phase == "snoozed", self.policies.of(queue)
+        limit = settings.snooze_limit_seconds if snoozed else policy.idle_limit_seconds
+        if (snoozed and is_owed(conversation, policy.rule)) or not self.may_close(conversation):
             limit = max(limit, settings.owed_limit_seconds)
         return after(self.policies.hours_of(queue), conversation.active_at, limit)
 
@@ -110,15 +117,19 @@ class DeadlineCache:
             path = path - (delay, 0.0)
         seen = _in_open_time(path, last_at, start, hours) if hours else path
         closing = policy.closing(transcript, seen, conversation.adjustment)
-        warning = policy.warning(transcript, seen)
-        if warning.at >= closing.at:
-            warning = NEVER
-        if hours or delay:
-            warning, closing = (
-                Deadline(after(hours, start, round(max(at - last_at, 0.0), 6)), p_done)
-                for at, p_done in (warning, closing)
+        warnings: tuple[Deadline, ...] = ()
+        if policy.rule.warn_confidence or policy.rule.warn_after_seconds:
+            timed = (Deadline(last_at + it, math.nan) for it in steps_of(policy.rule.warn_after_seconds))
+            warnings = tuple(
+                it for it in sorted((policy.warning(transcript, seen), *timed)) if it.at < closing.at
             )
-        return Deadlines(basis, policy, path, delay, warning, closing)
+        if hours or delay:
+            closing, *moved = (
+                Deadline(after(hours, start, round(max(at - last_at, 0.0), 6)), p_done)
+                for at, p_done in (closing, *warnings)
+            )
+            warnings = tuple(moved)
+        return Deadlines(basis, policy, path, delay, warnings, closing)
 
 
 def _in_open_time(path: Floats, last_at: float, start: float, hours: Hours) -> Floats:

@@ -67,7 +67,8 @@ class ClosurePolicy:
         """The premature rate aimed at; None for a timeout or nudges that nobody measured."""
         self.steered = lru_cache(maxsize=256)(self._steered)
         self.idle_limit_seconds = self._idle_limit()
-        self._is_bounded = rule.name in ("zeta", "timeout") and not (rule.adaptive or rule.warn_confidence)
+        warns = rule.warn_confidence or rule.warn_after_seconds
+        self._is_bounded = rule.name in ("zeta", "timeout") and not (rule.adaptive or warns)
         self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
         self.outlook = lru_cache(maxsize=256)(self._outlook)
         self._decays: dict[int, list[float]] = {}

@@ -1,9 +1,10 @@
 """A closure rule, as settings and model files state it."""
 
 import hashlib
-from typing import Literal
+from itertools import pairwise
+from typing import Annotated, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, Discriminator, Field, Tag, ValidationError
 
 from ...models.errors import EbbtideError, explain
 from ...models.model import Model
@@ -28,6 +29,24 @@ _CHOSEN_BY = {
 }
 
 
+def _rising(steps: tuple[float, ...]) -> tuple[float, ...]:
+    if any(earlier >= later for earlier, later in pairwise(steps)):
+        raise ValueError("each step must be later than the one before")
+    return steps
+
+
+_StepList = Annotated[tuple[Seconds, ...], Field(min_length=1, max_length=16), AfterValidator(_rising)]
+Steps = Annotated[
+    Annotated[Seconds, Tag("number")] | Annotated[_StepList, Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list | tuple) else "number"),
+]
+"""One time, or several that all count from the same start."""
+
+
+def steps_of(steps: Steps | None) -> tuple[float, ...]:
+    return steps if isinstance(steps, tuple) else () if steps is None else (steps,)
+
+
 class Rule(Section):
     """When to signal. A model file's `closure` and the `[rule]` settings both have this shape."""
 
@@ -44,11 +63,17 @@ class Rule(Section):
     shadow: bool = False
     holdout: float = Field(0.0, ge=0, le=1)
     warn_confidence: Probability | None = None
+    warn_after_seconds: Steps | None = None
+    """Send `warn` after this much silence."""
     when_reply_owed: Literal["signal", "close"] = "signal"
     close_on_thanks: bool = False
     """Close, in place of `reply_owed`, on a customer's thanks with no question once an agent has written."""
-    reply_within_seconds: Seconds | None = None
+    remind_on_wait: bool = True
+    """An agent's message with the `wait` cue, such as "let me check", leaves a reply owed."""
+    reply_within_seconds: Steps | None = None
     """Send `reply_owed` this soon after the customer's message. Left out, it is sent at the closing time."""
+    window_seconds: Seconds | None = None
+    """How long after the customer's last message the channel still takes a reply, by the wall clock."""
     idle_limit_seconds: Seconds | None = None
     """Left out, a day, or longer if the model or the rule is slow."""
 

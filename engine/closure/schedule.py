@@ -49,8 +49,10 @@ class Schedule:
     def review_restored(self, conversation: Conversation) -> None:
         """After a restart most cheap bounds have passed, and each would have its conversation unpacked."""
         transcript = conversation.transcript
-        if conversation.lifecycle.phase == "open" and transcript.count and not conversation.signal:
-            soonest = self._deadlines.policies.of(conversation.queue).soonest_alone(transcript)
+        policy = self._deadlines.policies.of(conversation.queue)
+        is_plain = conversation.lifecycle.phase == "open" and transcript.count and not conversation.signal
+        if is_plain and not policy.rule.window_seconds:
+            soonest = policy.soonest_alone(transcript)
             self._timers.bring_forward(conversation.id, soonest)
         else:
             self.review(conversation)
@@ -91,6 +93,10 @@ class Schedule:
         if conversation.lifecycle.phase != "open" or conversation.signal:
             return conversation.lifecycle.changed_at if conversation.lifecycle.is_finished else -math.inf
         policy = self._deadlines.policies.of(conversation.queue)
+        if conversation.waiting_since is not None and (
+            policy.rule.window_seconds or not conversation.transcript.count
+        ):
+            return -math.inf
         if not conversation.transcript.count:
             return conversation.active_at + policy.idle_limit_seconds
         return policy.soonest(conversation.transcript)
@@ -114,10 +120,16 @@ class Schedule:
         if solved:
             if solved.closing.at <= at:
                 at, task = solved.closing.at, "close"
-            if not signal and solved.warning.at <= at and deadlines.may_close(conversation):
-                at, task = solved.warning.at, "warn"
-        may_remind = policy.rule.reply_within_seconds and (not signal or signal.kind == "warn")
-        if may_remind and (reminder := deadlines.reminder(conversation)) <= at:
+            if (
+                solved.warnings
+                and (not signal or signal.kind == "warn")
+                and deadlines.may_close(conversation)
+            ):
+                left = solved.warnings[signal.step if signal else 0 :]
+                if left and left[0].at <= at:
+                    at, task = left[0].at, "warn"
+        has_timer = policy.rule.reply_within_seconds or policy.rule.window_seconds or not transcript.count
+        if has_timer and (reminder := deadlines.reminder(conversation).at) <= at:
             at, task = reminder, "remind"
         return at, task
 

@@ -23,7 +23,7 @@ from ..events import (
 )
 from ..monitoring.drift_baseline import baseline_of
 from .cues import Cue, CueWords
-from .mapping import Source, folded
+from .mapping import REQUIRED, Source, folded
 from .parsing import parse_record
 from .text import TextReducer, reducer_for
 from .times import iso, parse_time
@@ -34,6 +34,7 @@ MAX_QUEUES = 256
 MAX_WORDS = 1_000_000
 MAX_CUES = sum(Cue)
 MAX_CAPACITY = 1_000_000
+ANSWERING_SENDERS = ("agent", "bot")
 _CAUSES_SHOWN = 3
 _ENGLISH = CueWords()
 
@@ -115,7 +116,7 @@ def _message(valid: _MessageRecord | _PlainMessage, timestamp: float, reducer: T
         valid.queue,
         valid.pool or DEFAULT_POOL,
         valid.customer_id,
-        valid.answers if valid.sender == "bot" else None,
+        valid.answers if valid.sender in ANSWERING_SENDERS else None,
         cues if valid.cues is None else valid.cues,
     )
     return tuple.__new__(Message, fields)  # a third of the cost of the named tuple's own constructor
@@ -129,6 +130,7 @@ class _AssignmentRecord(_Record):
     id: OptionalId = None
     queue: OptionalId = None
     customer_id: OptionalId = None
+    message_id: OptionalId = None
 
     @model_validator(mode="after")
     def _names_an_agent(self) -> Self:
@@ -147,6 +149,7 @@ class _AssignmentRecord(_Record):
             self.queue,
             pool,
             self.customer_id,
+            self.message_id if self.action == "undelivered" else None,
         )
 
 
@@ -195,8 +198,31 @@ _RECORDS: dict[Kind, type[_MessageRecord | _AssignmentRecord | _PresenceRecord |
 }
 
 
-def validate(kind: Kind, record: dict[str, Any], reducer: TextReducer | None = None) -> Event:
-    """The event in a record that uses our field names. Causes never quote a value: it may be text."""
+class Ignored(NamedTuple):
+    """An optional field that was left out of an event, since its value was wrong."""
+
+    field: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"ignored {self.field}: {self.cause}"
+
+
+def is_dispensable(kind: Kind, name: str) -> bool:
+    """Without its pool, an event would go to some other conversation."""
+    return kind != "models" and name != "pool" and name not in REQUIRED[kind]
+
+
+def validate(
+    kind: Kind,
+    record: dict[str, Any],
+    reducer: TextReducer | None = None,
+    ignored: list[Ignored] | None = None,
+) -> Event:
+    """The event in a record that uses our field names. Causes never quote a value: it may be text.
+
+    A wrong optional field must not cost a customer's message, so it is left out, and added to `ignored`.
+    """
     reducer = reducer or reducer_for(_ENGLISH)
     if kind == "messages":
         try:
@@ -208,8 +234,15 @@ def validate(kind: Kind, record: dict[str, Any], reducer: TextReducer | None = N
         valid = _RECORDS[kind].model_validate(record)
     except ValidationError as error:
         if (mended := _mended(record)) is not None:
-            return validate(kind, mended, reducer)
-        raise EbbtideError(explain(error, show_values=False)) from None
+            return validate(kind, mended, reducer, ignored)
+        faults = {str(it["loc"][0]): it["msg"] for it in error.errors() if it["loc"]}
+        needed = ("agent_id",) if record.get("action") == "assigned" and kind == "assignments" else ()
+        if not faults or not all(is_dispensable(kind, name) and name not in needed for name in faults):
+            raise EbbtideError(explain(error, show_values=False)) from None
+        event = validate(kind, record | dict.fromkeys(faults), reducer)
+        if ignored is not None:
+            ignored += (Ignored(name, cause.removeprefix("Value error, ")) for name, cause in faults.items())
+        return event
     if isinstance(valid, _MessageRecord):
         return _message(valid, valid.timestamp, reducer)
     return valid.event()
@@ -223,10 +256,9 @@ def _mended(record: dict[str, Any]) -> dict[str, Any] | None:
         for name, it in labels.items()
         if isinstance(it, str) and len(it) < 40 and folded(it) != it
     }
-    if record.get("answers") is not None and changes.get("sender", labels.get("sender")) != "bot":
+    if record.get("answers") is not None and (record | changes).get("sender") not in ANSWERING_SENDERS:
         changes["answers"] = None
-    if isinstance(record.get("cues"), list | dict):
-        changes["cues"] = None
+    changes |= {name: None for name in ("answers", "cues") if isinstance(record.get(name), list | dict)}
     return record | changes if changes else None
 
 
@@ -249,6 +281,8 @@ class Decoded(NamedTuple):
     causes: list[str]
     unread: int = 0
     """Items of lists in the record, of which the mapping reads only one position."""
+    ignored: Sequence[Ignored] = ()
+    """The wrong optional fields of the events that were kept."""
 
     @property
     def cause(self) -> str | None:
@@ -277,11 +311,11 @@ class Decoder:
 
     def read(self, record: Any, latest: float) -> Decoded:
         """`record` is a JSON value."""
-        events, passed_over, causes, unread = [], 0, [], 0
+        events, passed_over, causes, unread, ignored = [], 0, [], 0, list[Ignored]()
         for piece in self.unpacker.unpack(record):
             if isinstance(piece, Found):
                 try:
-                    events.append(self.event_of(piece, latest))
+                    events.append(self.event_of(piece, latest, ignored))
                 except EbbtideError as error:
                     causes.append(str(error))
                 if self.unpacker.indexes_lists:
@@ -290,13 +324,16 @@ class Decoder:
                 causes.append(piece.cause)
             else:
                 passed_over += 1
-        return Decoded(events, passed_over, causes, unread)
+        return Decoded(events, passed_over, causes, unread, ignored)
 
-    def event_of(self, found: Found, latest: float) -> Event:
-        event = validate(found.kind, found.mapper.translate(found.record), self._reducer)
+    def event_of(self, found: Found, latest: float, ignored: list[Ignored] | None = None) -> Event:
+        own: list[Ignored] = []
+        event = validate(found.kind, found.mapper.translate(found.record), self._reducer, own)
         if not isinstance(event, ModelUpdate) and event.timestamp > latest:
             raise EbbtideError(
                 f"timestamp: {iso(event.timestamp)} is in the future, past the allowed clock skew; "
                 "check the producer's clock"
             )
+        if own and ignored is not None:
+            ignored += own
         return event

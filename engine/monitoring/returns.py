@@ -1,10 +1,12 @@
 """Decides which signals were premature, by watching for customers who come back.
 
-- A message that follows a conversation's first signal makes it premature. An agent's goodbye does not.
+- A message that follows a conversation's first signal makes it premature. A goodbye or a rating does not.
 - So does the same customer's next conversation, if it begins within the return window.
 - A message that comes later than that starts a new visit, whose first signal is judged afresh. So a
   platform that keeps one id for a customer's lifetime is measured like any other.
 """
+
+import math
 
 from ..closure.hours import after
 from ..closure.rule_selection import RuleSelector
@@ -94,7 +96,9 @@ class ReturnTracker:
                 ended_at + self.policies.return_window_seconds(earlier.queue),
                 self._timed_out_at(earlier, earlier.transcript.last_at),
             )
-            starts = [it.transcript.first_at for it in own if signal.at < it.transcript.first_at <= latest]
+            starts = [
+                at for it in own if signal.at < (at := it.transcript.began_at) <= latest and at < math.inf
+            ]
             if starts:
                 self._count(earlier, signal, min(starts))
 

@@ -216,7 +216,7 @@ class AgentRegistry:
                 self.relieved[id(agent.passed_on)] = agent.passed_on
             for _, conversation in sorted(agent.passed_on.items()):
                 periods = conversation.lifecycle.load_periods
-                if any(period.agent_id == agent.id and period.end > time for period in periods):
+                if any(period.agent_id == agent.id and time < period.end < math.inf for period in periods):
                     self.touch_holder(conversation)
 
     def _review_those_taken_before(self, agent: Agent, time: float) -> None:

@@ -1,6 +1,7 @@
 """The values of the `state` topic. Each is MessagePack: the format, then the content.
 
-Format 2 names its fields, and one that is left out has its default. Format 1 gave them by position.
+Fields have names, and one that is left out has its default. Format 2 had no turns, and format 1 gave fields
+by position.
 """
 
 import math
@@ -11,14 +12,17 @@ import msgpack
 import msgspec
 import numpy as np
 
+from ...models.array_layout import CUSTOMER, SENDER, TIME
 from ...models.errors import EbbtideError
 from ...models.intensity import NO_TAIL
+from ..inputs.cues import Cue
 from ..outputs import Signal
 from .conversation import Conversation
 from .lifecycle import Change, follow
-from .transcript import Transcript
+from .transcript import NAMELESS_BOT, Transcript
+from .turns import ANSWER, NAMELESS, PROMISE, QUESTION, REACTION, REMARK, digest, packed
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 _FORMAT_1 = {
     "conversation": "transcript changes signal first_close opened_at queue queue_at reported held_until "
@@ -64,12 +68,14 @@ def dump_value(content: Any) -> bytes:
 
 def load_value(kind: str, value: bytes) -> Any:
     version, content = msgpack.unpackb(value, strict_map_key=False)
-    if version == 1:
-        return _from_format_1(kind, content)
-    if version != STATE_FORMAT:
+    if version not in (1, 2, STATE_FORMAT):
         raise EbbtideError(
             f"the table holds state of format {version}; this release reads 1 to {STATE_FORMAT}"
         )
+    if version == 1:
+        content = _from_format_1(kind, content)
+    if version < 3 and kind == "conversation":
+        _add_turns(content["transcript"])
     return content
 
 
@@ -83,11 +89,33 @@ def load_conversation(conversation_id: str, value: bytes) -> Conversation:
     # Both are copied, since a read-only array would make numba compile each kernel again.
     transcript["row_bytes"] = bytearray(transcript.pop("rows"))
     transcript["tail"] = np.frombuffer(transcript["tail"]).copy() if transcript["tail"] else NO_TAIL
+    transcript["failures"] = [tuple(it) for it in transcript.get("failures", ())]
     fields["transcript"] = Transcript(**transcript)
     fields["changes"] = [Change(*change) for change in fields.get("changes", ())]
     for name in ("signal", "first_close"):
         fields[name] = Signal(**fields[name]) if fields.get(name) else None
     return Conversation(conversation_id, **fields, lifecycle=follow(fields["changes"]), stored=value)
+
+
+def _add_turns(transcript: dict[str, Any]) -> None:
+    """Only each party's latest message was described. In doubt, a customer's earlier one needs a reply."""
+    asked_at, reacted_at = (transcript.pop(name, -math.inf) for name in ("asked_at", "needed_no_reply_at"))
+    customer_at, turns = transcript.get("customer_at"), []
+    if not transcript.pop("needs_reply", False):
+        reacted_at = customer_at
+    elif reacted_at == customer_at:  # another message of that instant needs a reply
+        reacted_at = None
+    has_promised = max(transcript.get("agent_cues", 0), 0) & Cue.WAIT
+    authors = sorted(transcript.get("authors", {}).items(), key=lambda it: it[1])
+    for row in np.frombuffer(transcript["rows"]).reshape(-1, 4).tolist():
+        time, author = row[TIME], None
+        if row[SENDER] == CUSTOMER:
+            turn = REACTION if time == reacted_at else REMARK if time > asked_at else QUESTION
+        else:
+            turn = PROMISE if has_promised and time == transcript["agent_at"] else ANSWER
+            author = next((name for name, last_at in authors if last_at >= time), None)
+        turns.append((time, turn, author == NAMELESS_BOT, digest(author), NAMELESS))
+    transcript.update(turns=packed(turns), began_at=transcript.get("first_at", math.inf))
 
 
 def _from_format_1(kind: str, content: Any) -> Any:

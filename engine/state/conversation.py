@@ -13,6 +13,7 @@ from ..outputs import Signal
 from .lifecycle import (
     AUTHORED,
     CLOSED,
+    ENDINGS,
     EXPIRED,
     RELEASED,
     Change,
@@ -24,6 +25,7 @@ from .lifecycle import (
     repeats_the_author,
 )
 from .transcript import Transcript
+from .turns import REACTION, earliest_first, turn_of
 
 LISTED_FIELDS = (
     "conversation_id",
@@ -53,7 +55,8 @@ class Deadlines(msgspec.Struct, gc=False):
     """K over time, moved back by `delay`."""
     delay: float
     """From the last message to the start of the wait, if that was started again."""
-    warning: Deadline
+    warnings: tuple[Deadline, ...]
+    """Those before `closing`, in order. One that is set by time alone has no `p_done` yet."""
     closing: Deadline
 
 
@@ -169,9 +172,9 @@ class Conversation:
             self.place(time, message.queue)
         if (index := self.transcript.add(message)) < self.reported:  # it moves the points after it
             self.reported = max(index, 1)
-        has_moved = self.lifecycle.has_ended and self._undo_endings(message, goodbye_seconds)
+        has_moved = self.lifecycle.has_ended and self._undo_endings(time, turn_of(message), goodbye_seconds)
         if message.sender == "agent" and author is not None and not self.lifecycle.is_explicit:
-            is_repeat = repeats_the_author(self.changes, time, author)
+            is_repeat = repeats_the_author(self.changes, self.lifecycle, time, author)
             has_moved |= insert_change(self.changes, Change(time, int(AUTHORED), author)) and not is_repeat
         if has_moved:
             self.lifecycle = follow(self.changes)
@@ -181,10 +184,10 @@ class Conversation:
     def record(self, time: float, step: Step, agent_id: str = "", goodbye_seconds: float = 0.0) -> bool:
         """Add a change. False if it makes no difference."""
         change = Change(time, int(step), agent_id)
-        if step >= RELEASED and time < self.transcript.last_at:
-            later = self.transcript.after(time)
-            undoing = (at for at, by_customer in later if _undoes(change, at, by_customer, goodbye_seconds))
-            change = change._replace(undone_at=next(undoing, math.inf))
+        if step in ENDINGS and time < self.transcript.last_at + 1:
+            turns = earliest_first(self.transcript.turns)
+            undoing = (at for at, turn, *_ in turns if _undoes(change, at, turn, goodbye_seconds))
+            change = change._replace(undone_at=max(time, next(undoing, math.inf)))
         if is_new := insert_change(self.changes, change):
             self.lifecycle = follow(self.changes)
         return is_new
@@ -197,13 +200,20 @@ class Conversation:
         self.signal = self.rule_met_at = None
         return signal
 
-    def _undo_endings(self, message: Message, goodbye_seconds: float) -> bool:
+    def _undo_endings(self, time: float, turn: int, goodbye_seconds: float) -> bool:
         """Let a message reopen what ended before it. True if that changed anything."""
-        undone, time, by_customer = False, message.timestamp, message.sender == "customer"
+        undone = False
         for index, change in enumerate(self.changes):
-            if change.step >= RELEASED and _undoes(change, time, by_customer, goodbye_seconds):
-                self.changes[index], undone = change._replace(undone_at=time), True
+            if change.step in ENDINGS and _undoes(change, time, turn, goodbye_seconds):
+                self.changes[index], undone = change._replace(undone_at=max(time, change.time)), True
         return undone
+
+    def take_seat_back(self, time: float) -> None:
+        """Undo a release whose signal has been withdrawn."""
+        for index, change in enumerate(self.changes):
+            if change.step == RELEASED and change.time < time and change.undone_at == math.inf:
+                self.changes[index] = change._replace(undone_at=time)
+                self.lifecycle = follow(self.changes)
 
     def drop_own_endings(self, since: float) -> None:
         """Forget the release and expiry that an event dated `since` would have prevented, if on time."""
@@ -216,7 +226,13 @@ class Conversation:
             self.changes, self.lifecycle = kept, follow(kept)
 
 
-def _undoes(ending: Change, message_at: float, by_customer: bool, goodbye_seconds: float) -> bool:
-    """Whether a message is the first to undo an ending. An agent's goodbye does not undo a close."""
-    grace = goodbye_seconds if ending.step == CLOSED and not by_customer else 0.0
-    return ending.time + grace < message_at < ending.undone_at
+def _undoes(ending: Change, time: float, turn: int, goodbye_seconds: float) -> bool:
+    """Whether a message is the first to undo an ending. A goodbye or a rating does not undo a close."""
+    if time >= ending.undone_at:
+        return False
+    if ending.step != CLOSED:
+        return time > ending.time
+    if turn < REACTION:
+        return time > ending.time + goodbye_seconds
+    # A clock of whole seconds cannot say that the customer wrote first.
+    return turn > REACTION and (time >= ending.time or time == math.floor(ending.time))

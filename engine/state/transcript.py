@@ -3,7 +3,6 @@
 import hashlib
 import math
 import struct
-from functools import lru_cache
 from math import nan
 from typing import Self
 
@@ -15,13 +14,14 @@ from ...models.intensity import NO_TAIL, compensator_points, fold_row, insert_ro
 from ...models.jit import Floats
 from ...models.tail import tail_time
 from ..events import Message
-from ..inputs.cues import Cue
+from .turns import REACTION, digest, turn_of, with_turn
 
 MAX_ROWS = 128
 """Messages held one by one. Older ones are summed into the tail."""
 MAX_REMEMBERED_IDS = 1024
 MAX_FOLDED_POINTS = 1024
 MAX_AUTHORS = 16
+MAX_FAILURES = 32
 NAMELESS_BOT = ""
 
 _DIGEST_BYTES = 8
@@ -30,16 +30,6 @@ _ID_HASHER = hashlib.blake2b(digest_size=_DIGEST_BYTES)  # a copy is quicker tha
 _FLOAT, _ROW = np.dtype(np.float64), struct.Struct("4d")
 _ROW_BYTES = _ROW.size
 _ID_BYTES = MAX_REMEMBERED_IDS * _DIGEST_BYTES
-ASKS_FOR_MORE = (Cue.QUESTION | Cue.REQUEST | Cue.PROBLEM).value
-
-
-@lru_cache(maxsize=4096)
-def is_parting_thanks(customer_cues: int, agent_cues: int) -> bool:
-    """Thanks for "let me check", or with the answer to an agent's question, leaves the customer waiting."""
-    customer, agent = Cue(max(customer_cues, 0)), Cue(max(agent_cues, 0))
-    agent_has_more_to_do = Cue.WAIT in agent or (Cue.QUESTION in agent and Cue.ANYTHING_ELSE not in agent)
-    is_satisfied = bool(customer & (Cue.RESOLVED | Cue.GOODBYE))
-    return Cue.THANKS in customer and (is_satisfied or not agent_has_more_to_do)
 
 
 class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename={"row_bytes": "rows"}):
@@ -50,19 +40,19 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
     count: int = 0
     """Messages in all, those in the tail too."""
     first_at: float = math.inf
+    began_at: float = math.inf
+    """Its first message that was more than a reaction, such as a rating."""
     last_at: float = -math.inf
     customer_at: float = -math.inf
     agent_at: float = -math.inf
-    needs_reply: bool = False
-    """Whether the customer's last message asked for one."""
     id_digests: bytes = b""
     folded_points: bytes = b""
     customer_cues: int = -1
     agent_cues: int = -1
     """The cues in each party's latest message, or -1 if it came without text."""
-    asked_at: float = -math.inf
-    """The customer's latest message that asked for something, or may have, since its text is unknown."""
-    needed_no_reply_at: float = -math.inf
+    turns: bytes = b""
+    failures: list[tuple[float, int]] = msgspec.field(default_factory=list)
+    """When each reply was found to be undelivered, and the digest of its id."""
     authors: dict[str | None, float] = msgspec.field(default_factory=dict)
     """When each agent last wrote. None stands for messages that named no agent."""
 
@@ -80,15 +70,6 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         return len(self.row_bytes) // _ROW_BYTES
 
     @property
-    def reply_owed(self) -> bool:
-        return self.needs_reply and self.customer_at >= self.agent_at
-
-    @property
-    def ends_on_thanks(self) -> bool:
-        """Whether an agent spoke, and the customer has since asked for nothing and ended with thanks."""
-        return self.asked_at < self.agent_at and is_parting_thanks(self.customer_cues, self.agent_cues)
-
-    @property
     def folded(self) -> int:
         return self.count - self.row_count
 
@@ -100,21 +81,27 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
     def remember(self, message_id: str) -> bool:
         """False for an id that was seen before: an upstream retry."""
         (hasher := _ID_HASHER.copy()).update(message_id.encode())
-        digest = hasher.digest()
-        if self.id_digests.find(digest) >= 0:  # `in` would first try it as a number
+        mark = hasher.digest()
+        if self.id_digests.find(mark) >= 0:  # `in` would first try it as a number
             return False
-        self.id_digests = (self.id_digests + digest)[-_ID_BYTES:]
+        self.id_digests = (self.id_digests + mark)[-_ID_BYTES:]
         return True
 
     def add(self, message: Message) -> int:
         """Put a message in its place, and return its index in the conversation."""
-        _, time, sender, _, words, sentiment, author, needs_reply, _, _, _, _, cues = message
+        _, time, sender, message_id, words, sentiment, author, _, _, _, _, _, cues = message
+        cues, by_bot = -1 if cues is None else cues, sender == "bot"
+        record = time, (turn := turn_of(message)), by_bot, digest(author), digest(message_id)
+        self.turns = with_turn(self.turns, record, time > self.last_at)
+        if time < self.began_at and turn != REACTION:
+            self.began_at = time
         if sender == "customer":
             party = CUSTOMER
-            self._note_customer(time, needs_reply, -1 if cues is None else cues)
+            if time > self.customer_at or (time == self.customer_at and cues > self.customer_cues):
+                self.customer_at, self.customer_cues = time, cues
         else:
-            party, author = AGENT, NAMELESS_BOT if author is None and sender == "bot" else author
-            self._note_agent(time, author, -1 if cues is None else cues)
+            party = AGENT
+            self._note_agent(time, NAMELESS_BOT if author is None and by_bot else author, cues)
         if time < self.first_at:
             self.first_at = time
         marks = nan if words is None else float(words), nan if sentiment is None else float(sentiment)
@@ -126,16 +113,11 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         self.row_bytes = bytearray(rows.data)
         return self.folded + place
 
-    def _note_customer(self, time: float, stated_need: bool | None, cues: int) -> None:
-        needs_reply = stated_need is not False
-        if time > self.customer_at or (
-            time == self.customer_at and (needs_reply, cues) > (self.needs_reply, self.customer_cues)
-        ):
-            self.customer_at, self.needs_reply, self.customer_cues = time, needs_reply, cues
-        if not needs_reply:
-            self.needed_no_reply_at = max(self.needed_no_reply_at, time)
-        elif time > self.asked_at and (stated_need or cues < 0 or cues & ASKS_FOR_MORE):
-            self.asked_at = time
+    def note_failure(self, time: float, message_id: str | None) -> bool:
+        """A reply was not delivered, and may itself be still to come. False if that was known."""
+        if is_new := (failure := (time, digest(message_id))) not in self.failures:
+            self.failures = sorted([*self.failures, failure])[-MAX_FAILURES:]
+        return is_new
 
     def _note_agent(self, time: float, author: str | None, cues: int) -> None:
         if time > self.agent_at or (time == self.agent_at and cues > self.agent_cues):

@@ -26,7 +26,7 @@ STAGING = "_staging"
 _STORED_TIME = pa.timestamp("us", "UTC")
 _PART = re.compile(r"(messages|assignments|presence)-(\d{4}-\d\d-\d\d)-(\d+)\.parquet")
 _EPOCH = date(1970, 1, 1)
-_LATER_COLUMNS = ("customer_id", "answers", "cues")
+_LATER_COLUMNS = ("customer_id", "answers", "cues", "message_id")
 """Older parts lack these, and older releases ignore them, so the format's number is the same."""
 
 

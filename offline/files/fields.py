@@ -171,6 +171,7 @@ def _whole_number_field(highest: int) -> Field:
 FIELDS = {
     "conversation_id": _identifier_field(_NULLS),
     "id": _identifier_field(_NOT_AVAILABLE),
+    "message_id": _identifier_field(_NOT_AVAILABLE),
     "agent_id": _identifier_field(_NOT_AVAILABLE),
     "customer_id": _identifier_field(_NOT_AVAILABLE),
     "queue": _identifier_field(_NULLS),

@@ -180,6 +180,8 @@ def _assumptions(reader: RowReader, times: TimeReader, sources: FileSources) -> 
         yield f"{times.in_a_repeated_hour:,} times in an hour that came twice were read as its first"
     for name, count in reader.blanks.items():
         yield f"{name}: {count:,} cells such as NULL or NA were read as empty"
+    for name, (count, first) in reader.ignored.items():
+        yield f"{name}: {count:,} wrong values were ignored, and their rows kept; the first is {first}"
     for name, paths in reader.unmapped.items():
         yield f"{name} is mapped to {' or '.join(paths)}, which is not there"
     for path, count in sources.unread.items():

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...engine.events import DEFAULT_POOL, Kind
+from ...engine.inputs.decoding import ANSWERING_SENDERS, is_dispensable
 from ...engine.inputs.mapping import REQUIRED, Source, field_names
 from ...engine.inputs.text import TextReducer
 from ...engine.inputs.times import iso
@@ -36,6 +37,8 @@ class RowReader:
         self._time_reader, self._reducer, self._latest = times, reducer, latest
         self._fields = FIELDS | {"timestamp": Field(self._times, pa.float64(), _TIME_RULE)}
         self.blanks: Counter[str] = Counter()
+        self.ignored: dict[str, tuple[int, str]] = {}
+        """For an optional field, how many of its cells were wrong, and the first."""
         self._rows_before = 0
         self._sought: dict[str, list[str]] = {}
         self._found: set[str] = set()
@@ -67,11 +70,13 @@ class RowReader:
         for name in field_names(share.kind):
             rows = share.rows
             if name == "answers":
-                rows = rows & mask(pc.equal(columns["sender"], "bot"))
+                rows = rows & mask(pc.is_in(columns["sender"], pa.array(ANSWERING_SENDERS)))
+            elif name == "message_id":
+                rows = rows & mask(pc.equal(columns["action"], "undelivered"))
             cells = cells_for(name, share.source, chunk, rows)
-            if name == "cues":
+            if name in ("answers", "cues"):
                 cells = [it for it in cells if not pa.types.is_nested(it.values.type)]
-            columns[name] = self._column(name, cells, chunk, causes)
+            columns[name] = self._column(share.kind, name, cells, chunk, causes)
             if name in REQUIRED[share.kind]:
                 _refuse(causes, rows & mask(columns[name].is_null()), _missing(name, share.source, chunk))
         return columns
@@ -86,7 +91,9 @@ class RowReader:
         seconds = self._time_reader.seconds(values)
         return pa.array(seconds), np.isnan(seconds)
 
-    def _column(self, name: str, parts: list[Cells], chunk: Chunk, causes: dict[int, str]) -> pa.Array:
+    def _column(
+        self, kind: Kind, name: str, parts: list[Cells], chunk: Chunk, causes: dict[int, str]
+    ) -> pa.Array:
         field, count = self._fields[name], len(chunk.lines)
         if not parts:
             return pa.nulls(count, field.type)
@@ -97,6 +104,9 @@ class RowReader:
                 cells = _as_integers(cells) if name in _OFTEN_MISSING else cells
             values, wrong = field.read(cells.values)
             faults = {field.rule: wrong}
+            if is_dispensable(kind, name) and wrong.any():
+                self._note_ignored(name, cells, wrong, chunk)
+                values, faults = values.take(pa.array(np.arange(len(values)), mask=wrong)), {}
             if chunk.untyped and name in _EXACT and cells.values.type == pa.string():
                 faults = {_ROUNDED: rounded_by_a_spreadsheet(cells.values)} | faults
             for rule, flags in faults.items():
@@ -108,6 +118,13 @@ class RowReader:
             arrays.append(values)
             places[cells.rows] = np.arange(filled, filled := filled + len(values))
         return pa.concat_arrays(arrays).take(pa.array(places, mask=places < 0))
+
+    def _note_ignored(self, name: str, cells: Cells, wrong: Flags, chunk: Chunk) -> None:
+        index = int(wrong.argmax())
+        shown = "" if name == "text" else _shown(cells.values[index])
+        example = f"row {chunk.lines[cells.rows[index]]}: {name}{shown}: {self._fields[name].rule}"
+        count, first = self.ignored.get(name, (0, example))
+        self.ignored[name] = count + int(wrong.sum()), first
 
     def _without_blanks(self, name: str, cells: Cells, spellings: tuple[str, ...]) -> Cells:
         blank = mask(pc.is_in(cells.values, pa.array(spellings)))

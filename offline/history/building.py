@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from ...engine.closure.hours import Hours, after
 from ...engine.section import DAY
 from ...engine.settings import EngineSettings
-from ...engine.state.transcript import ASKS_FOR_MORE
 from ...models.array_layout import SENDER, SENTIMENT, TIME, WORDS
 from ...models.batch import Conversations
 from ...models.errors import EbbtideError
 from ...models.jit import Floats, Ints
 from ..log import Log, holds, times_of
 from .concurrency import ACTIONS, CLOSED, NOBODY, Messages, Timeline, lifecycles_of, paths_of
+from .debts import debts_of, turns_of
 from .history import History, hours_of
 from .numbering import Codes, Numbering, customers_of, last_queues, numbered
 from .resolution import resolution_of
@@ -47,10 +47,10 @@ def history_of(
     count = int(np.count_nonzero(np.diff(all_starts)))
     starts, kept, times = all_starts[: count + 1], chosen[:count], times_of(log.messages)[order]
     pools, queues, first_times = numbers.pools[kept], last_queues(log, numbers)[kept], times[starts[:-1]]
-    needs_reply = (by_customer & log.messages["needs_reply"].fill_null(True).to_numpy())[order]
+    turns = turns_of(log)[order]
 
     agents = numbered(log, "agent_id")
-    authors = np.where(by_customer | answering_bot, NOBODY, agents.of_message)[order]
+    authors = np.where(by_customer, NOBODY, agents.of_message)[order]
     places = np.argsort(chosen)[numbers.of_assignment]
     assignments, actions = _assignments(log.assignments, places, agents.of_assignment, len(chosen))
     first_closes = _first_closes(assignments, actions, first_times)
@@ -59,9 +59,12 @@ def history_of(
         release_seconds = max(_usual_silence(times, starts), DAY if has_closes else 0)
     # With no closes, the release stands in for the platform's, which would have come with a reply owed too.
     owed_seconds = max(settings.owed_limit_seconds * has_closes, release_seconds)
-    limits = np.where(needs_reply, owed_seconds, release_seconds)
+    debts = debts_of(turns, times, starts)
+    limits = np.where(
+        debts.asked | (debts.promised & settings.rule.remind_on_wait), owed_seconds, release_seconds
+    )
     expiries = _expiries(starts, times, limits, first_closes, hours_of(settings, pools, queues))
-    messages = Messages(all_starts, times, authors, by_customer[order], expiries)
+    messages = Messages(all_starts, times, authors, by_customer[order], answering_bot[order], turns, expiries)
     periods, closes, closed_since = lifecycles_of(
         messages, assignments, actions, release_seconds, settings.goodbye_seconds
     )
@@ -71,7 +74,6 @@ def history_of(
     until = np.where(closed, closes[:count], end)
     rows = _rows(log.messages, order, times, ~by_customer[order])
     cues = log.messages["cues"].fill_null(-1).to_numpy().astype(np.int32)[order]
-    insists = log.messages["needs_reply"].fill_null(False).to_numpy()[order]
     history = History(
         conversations=Conversations(starts, rows, until, *paths_of(periods, first_times, until)),
         ids=numbers.ids.take(kept).to_numpy(zero_copy_only=False),
@@ -80,8 +82,7 @@ def history_of(
         customers=customers_of(log, numbers)[kept],
         closed=closed,
         first_closes=first_closes,
-        needs_reply=needs_reply,
-        asks=needs_reply & (insists | (cues & ASKS_FOR_MORE > 0)),  # no text is -1, which has every bit
+        turns=turns,
         message_cues=cues,
         closed_since=closed_since,
         resolution_seconds=resolution_of(times),

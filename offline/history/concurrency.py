@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.state.lifecycle import PARTING_SECONDS
+from ...engine.state.turns import ASIDE, REACTION
 from ...models.array_layout import LEVEL, TIME
 from ...models.concurrency import MAX_CONCURRENCY
 from ...models.jit import Floats, Ints, kernel
 
-ACTIONS = ("unassigned", "assigned", "snoozed", "woken", "closed")
+ACTIONS = ("unassigned", "assigned", "snoozed", "woken", "closed", "automated", "reopened", "undelivered")
 """In the order that they take effect at one instant."""
-UNASSIGNED, ASSIGNED, SNOOZED, WOKEN, CLOSED = range(5)
-_MESSAGE = 5
+UNASSIGNED, ASSIGNED, SNOOZED, WOKEN, CLOSED, AUTOMATED, REOPENED, UNDELIVERED, _MESSAGE = range(9)
 NOBODY = -1
 _CONVERSATION, _AGENT, _BEGIN, _END = range(4)
 
@@ -49,12 +50,15 @@ class _LoadChanges(NamedTuple):
 
 
 class Messages(NamedTuple):
-    """A `Timeline` of messages. Only an agent's has an author."""
+    """A `Timeline` of messages. A customer's has no author."""
 
     starts: Ints
     times: Floats
     authors: NDArray[np.int32]
     by_customer: NDArray[np.bool_]
+    by_bot: NDArray[np.bool_]
+    turns: NDArray[np.int8]
+    """`lifecycles_of` makes an aside of a bot's answer that came after the chat went to a person."""
     expiries: Floats
     """When the conversation stops counting if nothing follows."""
 
@@ -98,7 +102,7 @@ def _walk(
     closes: Floats,
     closed_since: Floats,
 ) -> int:
-    message_starts, message_times, authors, by_customer, expiries = messages
+    message_starts, message_times, authors, by_customer, by_bot, turns, expiries = messages
     action_starts, action_times, assignees = assignments
     count = 0
     for conversation in range(len(closes)):
@@ -106,36 +110,60 @@ def _walk(
         a, a_end = action_starts[conversation], action_starts[conversation + 1]
         by_author = True
         for index in range(a, a_end):
-            by_author = by_author and actions[index] > ASSIGNED
+            by_author = by_author and actions[index] != ASSIGNED
         agent, holder, snoozed, closed = NOBODY, NOBODY, False, False
-        expiry = goodbyes_until = -np.inf
+        expiry = goodbyes_until = asked_at = left_at = -np.inf
+        leaver, with_people = NOBODY, False
         while m < m_end or a < a_end:
             if a < a_end and (
                 m == m_end
                 or action_times[a] < message_times[m]
-                or (action_times[a] == message_times[m] and actions[a] != CLOSED)
+                or (action_times[a] == message_times[m] and actions[a] < CLOSED)
             ):
                 at, action = action_times[a], int(actions[a])
-                if action <= ASSIGNED:
-                    agent = assignees[a] if action == ASSIGNED else NOBODY
+                a += 1
+                if action == UNDELIVERED:
+                    continue
+                if action == ASSIGNED:
+                    agent = assignees[a - 1]
+                elif action in (UNASSIGNED, AUTOMATED):
+                    if not closed:
+                        leaver, left_at = leaver if agent == NOBODY else agent, at
+                    agent = NOBODY
+                if action in (CLOSED, AUTOMATED):
+                    with_people = False
+                elif action == ASSIGNED or action == (REOPENED if closed else UNASSIGNED):
+                    with_people = True
                 expiry = max(expiry, at + release_seconds)
                 if action == CLOSED:
-                    goodbyes_until = at + goodbye_seconds
-                a += 1
+                    goodbyes_until, left_at = at + goodbye_seconds, -np.inf
+                    if asked_at in (at, np.floor(at)):  # the customer wrote in the same second
+                        action = REOPENED
             else:
                 at, action, closed_since[m] = message_times[m], _MESSAGE, closes[conversation]
-                if by_author and authors[m] != NOBODY:
-                    agent = authors[m]
-                is_goodbye, expiry = closed and not by_customer[m] and at <= goodbyes_until, expiries[m]
+                author = authors[m]
+                if by_customer[m]:
+                    is_goodbye = closed and turns[m] == REACTION
+                    asked_at = asked_at if turns[m] == REACTION else at
+                else:
+                    is_goodbye = closed and at <= goodbyes_until
+                    if not by_bot[m]:
+                        with_people, is_parting = True, at <= left_at + PARTING_SECONDS * (author == leaver)
+                        if by_author and author != NOBODY and not is_parting:
+                            agent, left_at = author, -np.inf
+                    elif with_people and (author == NOBODY or author != agent):
+                        turns[m] = ASIDE
+                expiry = expiries[m]
                 m += 1
                 if is_goodbye:
                     continue
+            reopens = action in (_MESSAGE, ASSIGNED, REOPENED)
             if action == CLOSED and not closed:
                 closes[conversation] = at
-            elif action in (_MESSAGE, ASSIGNED):
+            elif reopens:
                 closes[conversation] = np.inf
-            closed = action == CLOSED or (closed and action != _MESSAGE and action != ASSIGNED)
-            snoozed = not closed and (action == SNOOZED or (snoozed and action != WOKEN))
+            closed = action == CLOSED or (closed and not reopens)
+            snoozed = not closed and (action == SNOOZED or (snoozed and action not in (WOKEN, REOPENED)))
             if holder != NOBODY and periods[count - 1, _END] < at:
                 holder = NOBODY
             if holder != NOBODY:

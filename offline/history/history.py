@@ -11,10 +11,12 @@ from ...engine.closure.hours import Hours
 from ...engine.inputs.cues import Cue
 from ...engine.section import DAY
 from ...engine.settings import EngineSettings
+from ...engine.state.owing import is_parting_thanks
 from ...models.array_layout import AGENT, CUSTOMER, SENDER, TIME
 from ...models.batch import Conversations
 from ...models.errors import EbbtideError
 from ...models.jit import Floats, Ints
+from .debts import Debts, Turns, debts_of, latest
 from .numbering import Codes
 
 
@@ -36,10 +38,8 @@ class History:
     """Whether the platform cut the conversation off; if not, it was watched until `end`."""
     first_closes: Floats
     """The first close after its first message, though a later message may have undone it; or infinity."""
-    needs_reply: NDArray[np.bool_]
-    """Per row: true for a customer's message, unless it says `needs_reply: false`."""
-    asks: NDArray[np.bool_]
-    """Per row: whether it needs a reply that no later thanks can settle. Without text, any may."""
+    turns: Turns
+    """Per row: what it does to the reply that is owed."""
     message_cues: Codes
     """Per row: the cues of its text, or -1 if it had none."""
     closed_since: Floats
@@ -92,8 +92,12 @@ class History:
         ticks = ticks_of(self.conversations)
         by_tick = np.full((len(ticks), 2), -1)
         np.maximum.at(by_tick, (ticks, senders), self.message_cues)
-        latest = np.column_stack([self._latest(senders == party) for party in (CUSTOMER, AGENT)])
-        return np.where(latest >= 0, by_tick[ticks[latest], [CUSTOMER, AGENT]], -1)
+        rows = np.column_stack([latest(senders == it, self.conversations.starts) for it in (CUSTOMER, AGENT)])
+        return np.where(rows >= 0, by_tick[ticks[rows], [CUSTOMER, AGENT]], -1)
+
+    @cached_property
+    def debts(self) -> Debts:
+        return debts_of(self.turns, self.conversations.rows[:, TIME], self.conversations.starts)
 
     @property
     def reopened(self) -> NDArray[np.bool_]:
@@ -103,22 +107,14 @@ class History:
     @property
     def thanked(self) -> NDArray[np.bool_]:
         """Per row: whether an agent spoke, and the customer has since asked for nothing and said thanks."""
-        ticks = np.append(ticks_of(self.conversations), -1)  # the last is for "no such row"
-        answered = ticks[self._latest(self.conversations.rows[:, SENDER] == AGENT)]
         cues = self.cues[:, CUSTOMER]
-        thanks = (cues >= 0) & (cues & Cue.THANKS.value > 0)
-        thanked: NDArray[np.bool_] = thanks & (ticks[self._latest(self.asks)] < answered)
+        thanked: NDArray[np.bool_] = self.debts.only_remarked & (cues >= 0) & (cues & Cue.THANKS.value > 0)
+        thanked[thanked] = [is_parting_thanks(*pair) for pair in self.cues[thanked].tolist()]
         return thanked
 
     def any_row(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Per conversation: whether one of its rows is flagged."""
         return np.logical_or.reduceat(flags, self.conversations.starts[:-1])
-
-    def _latest(self, flags: NDArray[np.bool_]) -> Ints:
-        """Per row: the conversation's latest flagged row so far, or -1."""
-        it = self.conversations
-        latest = np.maximum.accumulate(np.where(flags, np.arange(len(flags)), -1))
-        return np.where(latest >= np.repeat(it.starts[:-1], it.lengths), latest, -1)
 
     def take(self, indices: Ints) -> "History":
         """The conversations at `indices`. Their K still counts the conversations left out."""
@@ -140,8 +136,7 @@ class History:
         return replace(
             self,
             conversations=conversations,
-            needs_reply=self.needs_reply[rows],
-            asks=self.asks[rows],
+            turns=self.turns[rows],
             message_cues=self.message_cues[rows],
             closed_since=self.closed_since[rows],
         )

@@ -79,7 +79,7 @@ def backtest(
 def _frontiers(silences: Silences, policy: ClosurePolicy, basis: Basis, of_all_rules: bool) -> list[Frontier]:
     """The timeout's comes first, and is always there. Waits stop at this log's timeout, not the model's."""
     model, rule = with_basis(policy.model, basis, 0), policy.rule
-    shared = rule.model_dump(include={"close_on_thanks", "when_reply_owed"}) | {
+    shared = rule.model_dump(include={"close_on_thanks", "remind_on_wait", "when_reply_owed"}) | {
         "risk": DEFAULT_RISKS[basis.name]
     }
     sweeps = [sweep(silences, unlimited(model, name="timeout", **shared))]

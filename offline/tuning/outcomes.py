@@ -117,7 +117,9 @@ def summary_of(silences: Silences, policy: ClosurePolicy, rows: Ints, waits: Flo
         wait_quantiles=dict(zip(QUANTILES, quantiles.tolist(), strict=True)),
         idle_slot_hours=mean_wait * len(rows) / HOUR,
         slot_hours=(float(talking.sum()) + mean_wait * len(rows)) / HOUR,
-        reply_owed=float(silences.reply_owed[rows].mean()),
+        reply_owed=float(
+            (silences.reply_owed | (silences.promised & policy.rule.remind_on_wait))[rows].mean()
+        ),
         expired=float(np.mean(waits >= expiry_limits(silences, policy)[rows] - 1e-6)),
         closing_share=float(np.average(closes, weights=likely.weights)),
         closing_wait_seconds=float(np.average(waits[closes], weights=likely.weights[closes]))

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.closure.rule import Rule
-from ...models.array_layout import AGENT, SENDER, SENTIMENT, TIME, WORDS
+from ...models.array_layout import SENDER, SENTIMENT, TIME, WORDS
 from ...models.batch import Conversations
 from ...models.jit import Floats, Ints
-from ..history.history import History, ticks_of
+from ..history.history import History
 
 FOLDS = 5
 
@@ -73,10 +73,11 @@ class Silences:
     open_step_times: Floats
     """The same for each step of K."""
     reply_owed: NDArray[np.bool_]
-    """Per row."""
+    """Per row: to the customer's last words."""
+    promised: NDArray[np.bool_]
     thanked: NDArray[np.bool_]
     cues: Ints
-    """Like `thanked`, as in `History`."""
+    """Like those two, as in `History`."""
     watched: Floats
     """Per conversation: how long its last silence was watched."""
     follow_up: FollowUp
@@ -95,7 +96,8 @@ class Silences:
 
     def reminds(self, rule: Rule) -> NDArray[np.bool_]:
         """Per row: whether the rule's signal after it would be `reply_owed`, which closes nothing."""
-        return self.reply_owed & ~(self.thanked & rule.close_on_thanks) & (rule.when_reply_owed == "signal")
+        asked = self.reply_owed & ~(self.thanked & rule.close_on_thanks)
+        return (asked | (self.promised & rule.remind_on_wait)) & (rule.when_reply_owed == "signal")
 
 
 def silences_of(history: History) -> Silences:
@@ -104,16 +106,15 @@ def silences_of(history: History) -> Silences:
     marks = np.nan_to_num(recorded.rows[:, [SENTIMENT, WORDS]], nan=-np.inf).T
     order = np.lexsort((*marks, -recorded.rows[:, SENDER], recorded.rows[:, TIME], owners))
     rows = recorded.rows[order]
-    ticks = ticks_of(recorded)
-    asked = np.bincount(ticks, history.needs_reply[order])[ticks] > 0
     gaps, watched = history.gaps, history.last_silences
     return Silences(
         conversations=replace(recorded, rows=rows),
         gaps=gaps,
         open_times=history.in_open_time(rows[:, TIME], recorded.lengths),
         open_step_times=history.in_open_time(recorded.steps[:, TIME], np.diff(recorded.step_starts)),
-        reply_owed=asked & (rows[:, SENDER] != AGENT),
         # Sorting moves rows within a tie, but only a tie's last row can be signalled, and it knows them all.
+        reply_owed=history.debts.asked,
+        promised=history.debts.promised,
         thanked=history.thanked,
         cues=history.cues,
         watched=watched,

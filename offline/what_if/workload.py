@@ -94,7 +94,9 @@ def workload_of(history: History, max_handling_seconds: float = MAX_HANDLING_SEC
     order = np.argsort(spread.conversations.first_times, kind="stable")
     spread = spread.take(order)
     workload = scripted(spread.conversations, max_handling_seconds)
-    workload.script[:, NEEDS_REPLY:] = np.column_stack((spread.needs_reply, spread.thanked, spread.cues))
+    promised = spread.debts.promised & history.settings.rule.remind_on_wait
+    owed, thanked = spread.debts.asked | promised, spread.thanked & ~promised
+    workload.script[:, NEEDS_REPLY:] = np.column_stack((owed, thanked, spread.cues))
     workload = replace(workload, is_recorded=True, resolution_seconds=history.resolution_seconds)
     if not history.closed.any():
         return workload

@@ -25,6 +25,7 @@ RULES = [
     {"name": "learned", "adaptive": False, "shadow": True},
 ]
 HOURS = {"open": {"tue": ["22:30-22:50", "23:00-03:00"], "fri": ["00:00-24:00"], "sun": ["00:00-24:00"]}}
+RARER_ACTIONS = ["reopened", "automated", "undelivered"]
 SENDERS = ["customer"] * 4 + ["agent"] * 4 + ["bot", "note", "system"]
 
 
@@ -42,8 +43,8 @@ def history(seed, span):
                 "agent_id": who,
                 "needs_reply": draw.choice([None, False]),
                 "queue": queue,
-                "answers": draw.choice([None, True]),
-                "cues": draw.choice([None, 0, 1, 2]),
+                "answers": draw.choice([None, None, True, False]),
+                "cues": draw.choice([None, 0, 1, 2, 128]),
                 "customer_id": draw.choice([None, None, "k"]),
             }
             events.append(says(draw.choice(SENDERS), at, name, **marks, **fields))
@@ -51,7 +52,11 @@ def history(seed, span):
             events.append(assigned(at, who, name, queue=queue))
         elif choice < 0.95:
             events.append(
-                action(draw.choice(["closed", "snoozed", "woken", "woken", "unassigned"]), at, name)
+                action(
+                    draw.choice(["closed", "snoozed", "woken", "woken", "unassigned", *RARER_ACTIONS]),
+                    at,
+                    name,
+                )
             )
         else:
             events.append(

@@ -60,7 +60,7 @@ def stored_state(name):
     return {key.encode(): base64.b64decode(value) for key, value in stored.items()}
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def state(request):
     return stored_state(request.param)
 
@@ -92,6 +92,36 @@ def test_what_the_first_release_stored_carries_on_as_if_this_one_had_read_its_jo
     assert old.tally == {"messages": 2}
     assert ("long", "close") in {(it["conversation_id"], it["kind"]) for it in signals(old)}
     assert signals(old) == [pytest.approx(it) for it in signals(new)]
+
+
+def test_what_was_stored_without_turns_owes_a_reply_in_doubt():
+    """The sample was made by the release of format 2, from chats that are named for how they end."""
+    later = applied(list(write_entries(entry_of([], 60))), stored_state("2-waiting"))
+    assert {it["conversation_id"]: it["kind"] for it in signals(later)} == {
+        "answered": "close",
+        "signed off": "close",  # an answer, then a reaction
+        "asked": "reply_owed",
+        "asked and reacted": "reply_owed",
+        "promised": "reply_owed",
+        "parting words": "reply_owed",  # two, after a transfer
+        "bot in the queue": "reply_owed",
+    }
+
+
+def test_only_what_an_older_worker_would_misread_is_journalled_in_format_3():
+    newer = [
+        agent(0, answers=False),
+        action("reopened", 1),
+        action("automated", 2),
+        action("undelivered", 3, message_id="1"),
+    ]
+    stored = (STORED / "journal-3.jsonl").read_bytes()
+    assert [it.event for it in read_entry(stored).events] == newer
+    batches = [EVENTS, *([it] for it in newer)]
+    assert [json.loads(next(write_entries(entry_of(it))))["format"] for it in batches] == [1, 3, 3, 3, 3]
+    rules = [{"reply_within_seconds": 60}, {"reply_within_seconds": [60, 90]}, {"window_seconds": 60}]
+    settings = [EngineSettings(overrides=[{"rule": it}]).engine_fields() for it in rules]
+    assert [json.loads(next(write_entries(entry_of([], None, it))))["format"] for it in settings] == [1, 3, 3]
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,12 @@ def test_the_documented_example_and_its_remedy(check):
     assert (status, output.splitlines()[-1]) == (0, "4 read, 1 passed over, 0 refused")
 
 
+def test_a_wrong_optional_field_is_pointed_out_and_refuses_nothing(check):
+    status, output = check(json.dumps(MESSAGE | {"sentiment": 7}))
+    assert (status, output.splitlines()[-1]) == (0, "1 read, 0 passed over, 0 refused")
+    assert "note: ignored sentiment" in output
+
+
 def test_the_documented_program_and_word_lists(check):
     said = [
         {"id": 1, "sent_at": 5, "body": "Wo ist es"},

@@ -86,13 +86,8 @@ def test_a_text_cut_in_the_middle_of_an_emoji_still_counts():
         (MESSAGE | {"text": "x" * MAX_RECORD_BYTES}, "record size"),
         (MESSAGE | {"words": float("nan")}, "NaN"),
         (MESSAGE | {"words": float("-inf")}, "Infinity"),
-        (MESSAGE | {"words": -1}, "words"),
-        (MESSAGE | {"words": True}, "words"),
-        (MESSAGE | {"words": "secret"}, "words"),
-        (MESSAGE | {"sentiment": 1.01}, "sentiment"),
         (MESSAGE | {"sender": "secret"}, "sender.*'customer'"),
-        (MESSAGE | {"text": ["secret"]}, "text"),
-        (MESSAGE | {"needs_reply": "no"}, "needs_reply"),
+        (MESSAGE | {"pool": ["secret"]}, "pool"),
         (MESSAGE | {"conversation_id": 1.5}, "conversation_id: must be a string or an integer"),
         (MESSAGE | {"conversation_id": ""}, "conversation_id: must be 1 to 256"),
         (MESSAGE | {"conversation_id": "x" * 257}, "conversation_id: must be 1 to 256"),
@@ -112,8 +107,7 @@ def test_a_refusal_names_the_cause_and_quotes_no_value(record, cause):
     ("kind", "change", "cause"),
     [
         ("assignments", {"agent_id": None}, "agent_id: required"),
-        ("presence", {"capacity": -1}, "capacity"),
-        ("presence", {"queues": ["q"] * 257}, "queues"),
+        ("assignments", {"agent_id": 1.5}, "agent_id: must be"),
         ("models", {"closure": {"confidence": 1}}, "closure rule"),
         ("models", {"format": 9}, "format"),
         ("models", {"drift_baseline": {"format": 99}}, "baseline"),
@@ -122,6 +116,25 @@ def test_a_refusal_names_the_cause_and_quotes_no_value(record, cause):
 def test_other_kinds_are_checked_too(kind, change, cause):
     with pytest.raises(EbbtideError, match=cause):
         read(SAMPLES[kind] | change, kind)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        *(("messages", "words", it) for it in (-1, True, "secret")),
+        ("messages", "sentiment", 1.01),
+        ("messages", "text", ["secret"]),
+        ("messages", "needs_reply", "no"),
+        ("assignments", "queue", {"secret": 1}),
+        ("presence", "capacity", -1),
+        ("presence", "queues", ["q"] * 257),
+    ],
+)
+def test_a_wrong_optional_field_is_named_and_the_event_is_kept(kind, name, value):
+    decoded = Decoder([Source(kind=kind)]).read(SAMPLES[kind] | {name: value}, NOW + 300)
+    assert (decoded.events, decoded.causes) == ([read(SAMPLES[kind] | {name: None}, kind)], [])
+    assert [it.field for it in decoded.ignored] == [name]
+    assert "secret" not in str(decoded.ignored[0])
 
 
 ODD_VALUES = [

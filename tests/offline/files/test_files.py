@@ -203,8 +203,6 @@ def test_a_spreadsheets_day_numbers_must_be_named(read):
         (",2024-09-13T15:00Z,agent,1,a", "conversation_id: missing"),
         ("NULL,2024-09-13T15:00Z,agent,1,a", "conversation_id: missing"),
         ("c9,2024-09-13T15:00Z,visitor,1,a", "--label"),
-        ("c9,2024-09-13T15:00Z,agent,-1,a", "words '-1'"),
-        ('c9,2024-09-13T15:00Z,agent,"1,234",a', "words '1,234'"),
         ("c9,2024-09-13T15:00Z,agent,1,a,more", "has 6 cells where the header has 5"),
         ('c9,2024-09-13T15:00Z,agent,1,"a', "quotation mark"),
     ],
@@ -217,6 +215,13 @@ def test_a_bad_row_is_named_and_costs_no_other(read, line, cause):
     log = read(content, skip_bad_rows=True)
     assert list(events_of(log)) == CLEAN
     assert [(row.line, row.original) for row in log.refused] == [(7, line)]
+
+
+@pytest.mark.parametrize("words", ["-1", "1,234"])
+def test_a_wrong_optional_cell_is_named_and_its_row_is_kept(read, words):
+    log = read(PLAIN.replace("\n", f'\nc9,2024-09-13T15:00Z,agent,"{words}",a\n', 1))
+    assert [it.words for it in events_of(log) if it.conversation_id == "c9"] == [None]
+    assert any(f"row 2: words '{words}'" in note for note in log.notes)
 
 
 @pytest.mark.parametrize(

@@ -62,8 +62,12 @@ def random_events(seed):
     for minute in range(60):
         name, who = draw.choice("pqrstu"), draw.choice("AB")
         explicit = [assigned(minute, who, name)] * 2 + [action("unassigned", minute, name)]
-        others = [action(it, minute, name) for it in ("snoozed", "woken", "woken", "closed")]
-        spoken = [customer(minute, name), agent(minute, name, agent_id=who)] * 2
+        others = [
+            action(it, minute, name)
+            for it in ("snoozed", "woken", "woken", "closed", "reopened", "automated")
+        ]
+        spoken = [customer(minute, name), agent(minute, name, agent_id=who)] * 4
+        others += [action("unassigned", minute, name), customer(minute, name, needs_reply=False)]
         if minute < 6:  # the engine cannot know beforehand that a conversation will have assignments
             yield assigned(minute, who, "pqr"[minute]) if minute < 3 else customer(minute, "stu"[minute - 3])
         else:

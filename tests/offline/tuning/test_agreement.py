@@ -19,7 +19,7 @@ from ebbtide.offline.tuning.signals import first_signals as backtested_signals
 from ebbtide.offline.tuning.silences import silences_of
 from ebbtide.offline.tuning.steering import steered_signals
 from tests.chats import chats, first_signals, history, tuned, tuned_on_text, with_cues
-from tests.desk import START, action, agent, customer, says
+from tests.desk import START, action, agent, assigned, customer, says
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri")
 OFFICE = {"timezone": "America/Chicago", "open": dict.fromkeys(WEEKDAYS, ("08:00-12:00", "13:00-17:00"))}
@@ -130,6 +130,31 @@ def test_cues_move_the_learned_wait_and_thanks_close(tick):
         for it in (False, True)
     )
     assert sum(it["kind"] == "close" for it in thanked) > sum(it["kind"] == "close" for it in plain) + 10
+
+
+@pytest.mark.parametrize("remind_on_wait", [True, False])
+def test_both_know_what_settles_no_reply(remind_on_wait):
+    wait, thanks = Cue.WAIT.value, Cue.THANKS.value
+    endings = {
+        "promise": [agent(1, cues=wait)],
+        "promise kept": [agent(1, cues=wait), agent(2)],
+        "promise, thanks": [agent(1, cues=wait), customer(2, cues=thanks)],
+        "stated answer": [agent(1, cues=wait, answers=True)],
+        "aside": [agent(1, answers=False)],
+        "reaction": [customer(1, needs_reply=False)],
+        "undelivered": [agent(1, id="m"), action("undelivered", 1, message_id="m")],
+        "bot too late": [assigned(0.5), says("bot", 1, answers=True)],
+        "bot again": [assigned(0.2), action("automated", 0.5), says("bot", 1, answers=True)],
+        "rating": [agent(1), action("closed", 12), customer(14, needs_reply=False)],
+        "same second": [action("closed", 0)],
+    }
+    events = [
+        it._replace(conversation_id=name) for name, end in endings.items() for it in (customer(0), *end)
+    ]
+    rule = {"timeout_seconds": 600, "close_on_thanks": True, "remind_on_wait": remind_on_wait}
+    closed = {it["conversation_id"] for it in assert_agrees(events, rule=rule) if it["kind"] == "close"}
+    assert closed - {"promise"} == {"promise kept", "stated answer", "bot again", "rating"}
+    assert ("promise" in closed) != remind_on_wait
 
 
 def test_thanks_do_not_settle_a_question():

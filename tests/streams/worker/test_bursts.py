@@ -5,7 +5,9 @@ import random
 import time
 from collections import Counter
 
+from ebbtide.engine.closure.rule import Rule
 from ebbtide.engine.state.codec import load_conversation
+from ebbtide.engine.state.owing import is_owed
 from tests.support import changed, wait_for
 
 
@@ -37,4 +39,4 @@ def test_a_worker_that_is_killed_in_a_burst_counts_each_message_once_and_knows_w
     counts = Counter(name for name, _ in sent)
     wait_for(lambda: {name: it.transcript.count for name, it in stored().items()} == counts, "every message")
     owed = {name: sender == "customer" for name, sender in sent}
-    assert {name: it.transcript.reply_owed for name, it in stored().items()} == owed
+    assert {name: is_owed(it, Rule()) for name, it in stored().items()} == owed
