@@ -9,7 +9,11 @@ def agents_by_name: false;
 def bots_answer: false;
 
 # A transfer starts a new contact, so the first one's id names the conversation.
-def conversation_id: .InitialContactId // .ContactId;
+def conversation_id:
+  .InitialContactId // .ContactId // (.CustomerMetadata | .InitialContactId // .ContactId);
+
+# The end of the first contact may have been taken for the end of the chat.
+def transferred: {action: ("unassigned", "reopened")};
 
 def sender:
   if .ParticipantRole == "AGENT" or .ParticipantRole == "SUPERVISOR" then
@@ -22,13 +26,13 @@ def item($by_name):
   (if $by_name and .ParticipantRole == "AGENT" then .DisplayName else null end) as $agent
   | (.ContentType // "" | ltrimstr("application/vnd.amazonaws.connect.")) as $content
   | {conversation_id: conversation_id, timestamp: .AbsoluteTime}
-  + if .Type == "MESSAGE" or .Type == "ATTACHMENT" then
+  + if .Type == "MESSAGE" or .Type == "ATTACHMENT" or (.Type == null and ($content | startswith("text/"))) then
       {kind: "messages", id: .Id, sender: sender, agent_id: $agent,
        text: (if $content | startswith("message.interactive") then null else .Content end),
        answers: (if bots_answer and sender == "bot" then true else null end)}
     elif $content == "event.chat.ended" or .Type == "CHAT_ENDED" then {kind: "assignments", action: "closed"}
     elif $content == "event.transfer.succeeded" or .Type == "TRANSFER_SUCCEEDED" then
-      {kind: "assignments", action: "unassigned"}
+      {kind: "assignments"} + transferred
     elif $agent and ($content == "event.participant.joined" or .Type == "PARTICIPANT_JOINED") then
       {kind: "assignments", action: "assigned", agent_id: $agent}
     else empty end;
@@ -37,11 +41,17 @@ def contact_event:
   .time as $time | .detail | select(.channel // "CHAT" | ascii_upcase == "CHAT")
   | {kind: "assignments", conversation_id: (.initialContactId // .contactId), queue: .queueInfo.queueArn,
      customer_id: (.customerId // .customerEndpoint.address)}
-  + if .eventType == "QUEUED" then {action: "unassigned", timestamp: (.queueInfo.enqueueTimestamp // $time)}
+  + if .eventType == "QUEUED" then
+      {timestamp: (.queueInfo.enqueueTimestamp // $time)}
+      + if (.initialContactId // .contactId) != .contactId then transferred else {action: "unassigned"} end
+    elif .eventType == "INITIATED" and (.initiationMethod // "" | contains("TRANSFER")) then
+      {timestamp: (.initiationTimestamp // $time)} + transferred
     elif .eventType == "CONNECTED_TO_AGENT" then
       {action: "assigned", agent_id: (.agentInfo.agentArn // .AgentInfo.AgentArn),
        timestamp: (.agentInfo.connectedToAgentTimestamp // $time)}
-    elif .eventType == "DISCONNECTED" then {action: "closed", timestamp: (.disconnectTimestamp // $time)}
+    elif .eventType == "DISCONNECTED" then
+      {action: (if .nextContactId then "unassigned" else "closed" end),
+       timestamp: (.disconnectTimestamp // $time)}
     else empty end;
 
 def contact_record:
@@ -50,20 +60,30 @@ def contact_record:
      customer_id: (.CustomerId // .CustomerEndpoint.Address)}
   + ((.Agent | select(.ConnectedToAgentTimestamp)
       | {action: "assigned", agent_id: .ARN, timestamp: .ConnectedToAgentTimestamp}),
-     (select(.NextContactId == null) | {action: "closed", timestamp: .DisconnectTimestamp}));
+     if .NextContactId then
+       {action: "unassigned", timestamp: (.TransferCompletedTimestamp // .DisconnectTimestamp)}
+     else {action: "closed", timestamp: .DisconnectTimestamp} end);
 
 def agent_event:
-  .CurrentAgentSnapshot as {AgentStatus: $status, Configuration: {RoutingProfile: $profile}}
+  .CurrentAgentSnapshot as {AgentStatus: $status, NextAgentStatus: $next,
+                            Configuration: {RoutingProfile: $profile}}
   | {kind: "presence", agent_id: .AgentARN, timestamp: .EventTimestamp,
      status: (if .EventType == "LOGOUT" then "offline"
               elif $status.Type == "OFFLINE" or $status.Name == "Offline" then "offline"
+              elif $next.Name then "away"  # routing is paused until their chats end
               elif $status.Type == "ROUTABLE" or $status.Name == "Available" then "online" else "away" end),
      capacity: [$profile.Concurrency[]? | select(.Channel == "CHAT") | .MaximumSlots][0],
      queues: ($profile.InboundQueues | if . then map(.ARN) end)};
 
 def record:
   if .Records then  # a Lambda's batch, from SNS, SQS or Kinesis
-    .Records[] | .Sns // (.body // (.kinesis.data | @base64d) | fromjson) | record
+    .Records[]
+    | .Sns // {MessageVisibility: .messageAttributes.MessageVisibility.stringValue}
+              + (.body // (.kinesis.data | @base64d) | fromjson)
+    | record
+  elif .Messages then  # what SQS's ReceiveMessage gives
+    .Messages[] | {MessageVisibility: .MessageAttributes.MessageVisibility.StringValue} + (.Body | fromjson)
+    | record
   elif .Type == "SubscriptionConfirmation" then empty
   elif .Message then
     {MessageVisibility: .MessageAttributes.MessageVisibility.Value} + (.Message | objects // fromjson)

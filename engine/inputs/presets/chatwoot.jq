@@ -13,6 +13,7 @@ def conversation_id($account):
 def account: .account.id // .account_id // .messages[0].account_id // .meta.team.account_id;
 def attributes: if type == "string" then (fromjson? // {}) | attributes else objects // {} end;
 def author: .sender.type // .sender_type // "" | ascii_downcase;
+def has_failed: (.status | IN("failed", 3)) or (.content_attributes | attributes).external_error;
 def is_bot: author | test("bot|captain");
 
 def sender:
@@ -24,28 +25,49 @@ def sender:
     elif $type != "outgoing" and $type != "1" then "customer"
     elif .status == "failed" then "system"  # the customer never saw it
     elif is_bot or $content.automation_rule_id or (.additional_attributes | attributes).campaign_id then "bot"
+    elif $content.automated then "bot"  # set this on whatever you post with a user's token
     elif author != "" or .sender.id or $content.external_echo then "agent"  # an echo was typed on a phone
     else "bot" end;
 
 def message($conversation):
   sender as $sender
   | (.sender.id // .sender_id) as $author
+  | (.content_attributes | attributes).is_reaction as $is_reaction
   | {kind: "messages", conversation_id: $conversation, timestamp: .created_at, id, sender: $sender,
      text: .content, queue: (.inbox.id // .inbox_id // .conversation.inbox_id),
      agent_id: (if $sender == "agent" or $sender == "note" then $author else null end),
      customer_id: (.contact.id // .conversation.meta.sender.id
                    // if $sender == "customer" then $author else null end),
-     answers: (if bots_answer and $sender == "bot" and is_bot then true else null end)};
+     needs_reply: (if $sender == "customer" and $is_reaction then false else null end),
+     answers: (if $sender == "agent" and $is_reaction then false
+               elif bots_answer and $sender == "bot" and is_bot then true else null end)};
 
-def assignee:
-  if .meta.assignee_type == "AgentBot" or .meta.assignee.type == "agent_bot" then null
-  else .meta.assignee.id // .assignee_id end;
+def seconds:
+  numbers // (capture("(?<day>[0-9-]{10})[T ](?<time>[0-9:]{8})(?<rest>[.][0-9]+)?")
+              | ("\(.day)T\(.time)Z" | fromdate) + ("0\(.rest // "")" | tonumber));
+
+# What became of a message afterwards. A webhook dates that only by its conversation's last change.
+def outcome($conversation):
+  def changed_at:
+    .updated_at
+    // ([.conversation.updated_at, .conversation.timestamp, .created_at | values] | max_by(seconds));
+  (select(has_failed and (.message_type | IN("incoming", 0) | not))
+   | {kind: "assignments", conversation_id: $conversation, timestamp: changed_at,
+      action: "undelivered", message_id: .id}),
+  # A choice or a form makes no message of its own.
+  (select(.content_attributes | attributes | (.submitted_values // .submitted_email | length) > 0)
+   | {kind: "messages", conversation_id: $conversation, timestamp: changed_at, id: "\(.id):submitted",
+      sender: "customer", needs_reply: (if .content_type | IN("input_csat", 9) then false else null end)});
+
+def is_with_bot: .meta.assignee_type == "AgentBot" or .meta.assignee.type == "agent_bot";
+def assignee: if is_with_bot then null else .meta.assignee.id // .assignee_id end;
 
 # $changed maps each attribute that changed to its previous_value and current_value.
 def changes($conversation; $changed):
   (if $changed.assignee_id then $changed.assignee_id.current_value else assignee end) as $agent
   | ($changed.status.current_value // .status) as $status
   | $changed.status.previous_value as $was
+  | ($status == "open" and ($was | IN("resolved", "pending"))) as $is_opened
   | {kind: "assignments", conversation_id: $conversation, queue: .inbox_id,
      timestamp: (.updated_at // .timestamp // .last_activity_at),
      customer_id: (.meta.sender.id // .contact_id)}
@@ -53,22 +75,30 @@ def changes($conversation; $changed):
     else
       (select($changed.status)
        | if $status == "snoozed" then {action: "snoozed"}
-         elif $was == "snoozed" then {action: "woken"} else empty end),
-      # Only an assignment opens a closed conversation again. From pending, a bot hands it to the queue.
-      if $agent then select($changed.assignee_id or $was == "resolved")
+         elif $was == "snoozed" then {action: "woken"}
+         elif $status == "open" and ($was | IN("resolved", "unknown")) then {action: "reopened"}
+         else empty end),
+      # From pending, a bot hands it over.
+      if $agent then select($changed.assignee_id or $was == "resolved" or $is_opened)
         | {action: "assigned", agent_id: $agent}
-      else select($changed.assignee_id.previous_value or (bots_answer and $was == "pending"))
-        | {action: "unassigned"} end
+      else
+        select($changed.assignee_id.previous_value or $is_opened
+               or ($changed.team_id.current_value and $status == "open"))
+        | {action: "unassigned"} end,
+      (select(($changed.status and $status == "pending") or ($changed.assignee_id and is_with_bot))
+       | select(bots_answer) | {action: "automated"})
     end;
 
 def present_state: {status: {current_value: .status}, assignee_id: {current_value: assignee}};
 
 def row:
   def named: if . then .status |= ["open", "resolved", "pending", "snoozed"][.] else . end;
-  if .after.message_type then select(.op != "u") | {sender_type: "User"} + .after | message(.conversation_id)
+  if .after.message_type then
+    .op as $op | {sender_type: "User"} + .after
+    | (select($op != "u") | message(.conversation_id)), outcome(.conversation_id)
   elif .source.table == "conversations" and .after then
     (.before | named) as $before | .after | named
-    | changes(.id; {status, assignee_id} | with_entries(
+    | changes(.id; {status, assignee_id, team_id} | with_entries(
         select(.value != $before[.key]) | .value = {previous_value: $before[.key], current_value: .value}))
   else empty end;
 
@@ -77,18 +107,18 @@ def record:
   | (.display_id // .id | conversation_id($account)) as $conversation
   | if .op then row
     elif .message_type then
-      select(.event == null or .event == "message_created")
-      | message(.conversation.display_id // .conversation.id // .conversation_id | conversation_id($account))
+      (.conversation.display_id // .conversation.id // .conversation_id | conversation_id($account)) as $id
+      | (select(.event | IN(null, "message_created")) | message($id)),
+        (select(.event != "message_created" or .content_attributes.external_error?) | outcome($id))
     elif .event == "conversation_created" then changes($conversation; present_state)
     elif .event == "conversation_updated" then changes($conversation; .changed_attributes // [] | add)
     elif .event | IN("conversation_status_changed", "conversation_resolved", "conversation_opened") then
-      # Older versions do not say what the status was. Waking one that was not snoozed only renews its wait.
-      changes($conversation; (.changed_attributes // [] | add) // {status: {previous_value: "snoozed"}})
+      # Older versions do not say what the status was. Reopening one that was not closed only wakes it.
+      changes($conversation; (.changed_attributes // [] | add) // {status: {previous_value: "unknown"}})
     elif .event then empty
     elif .messages then  # of an exported conversation's changes, only the last is dated
-      (.messages[] | message($conversation)),
-      (select(.status == "resolved" or .status == "snoozed")
-       | changes($conversation; present_state | {status}))
+      (.messages[] | message($conversation), outcome($conversation)),
+      changes($conversation; present_state)
     else .payload // .data // empty | (arrays[], objects) | record end;
 
 record

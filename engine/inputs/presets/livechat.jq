@@ -29,13 +29,17 @@ def role($users):
 
 def is_message:
   (.type | IN("message", "file", "rich_message"))
-  or (.type == "filled_form" and (.form_type | IN("prechat", "postchat", null) | not));
+  or (.type == "filled_form" and (.form_type | IN("postchat", null) | not));
 def ends_chat: .system_message_type // "" | test("archived|customer_banned");
+
+# These name the next agent only by display name, so the chat waits for whoever writes next.
+def hands_over: .system_message_type // "" | test("^(routing[.](un)?assigned|chat_transferred)");
 
 def event($users):
   (.author_id // "" | role($users)) as $role
   | {timestamp: (.created_at // .timestamp)}
   + if ends_chat then {kind: "assignments", action: "closed"}
+    elif hands_over then {kind: "assignments", action: "unassigned"}
     elif is_message then
       {kind: "messages", id, text}
       + if $role == "customer" then {sender: "customer", customer_id: .author_id}
@@ -51,6 +55,10 @@ def v3_chat:
      customer_id: [$users[]? | select(.type == "customer") | .id][0]}
   + (.thread // .threads[] | .events //= []
      | (.events[] | event($users)),
+       (select(.active != false and .created_at and .previous_thread_id)
+        | {kind: "assignments", timestamp: .created_at, action: "reopened"}),
+       (select(.active != false and .queue)
+        | {kind: "assignments", timestamp: (.queue.queued_at // .created_at | values), action: "unassigned"}),
        (select(.active == false and .events != [] and all(.events[]; ends_chat | not))
         | {kind: "assignments", timestamp: .events[-1].created_at, action: "closed"}));
 
@@ -59,12 +67,21 @@ def undated($action):
   def person: select(contains("@"));
   if $action == "routing_status_set" then
     {kind: "presence", agent_id: (.agent_id | person),
-     status: ({accepting_chats: "online", offline: "offline"}[.status] // "away")}
+     status: ({accepting_chats: "online", offline: "offline"}[.status // "" | gsub(" "; "_")] // "away")}
+  elif $action | IN("agent_deleted", "agent_suspended") then
+    {kind: "presence", agent_id: (.id | person), status: "offline"}
+  elif $action == "incoming_rich_message_postback" then  # the customer pressed a button
+    {kind: "messages", conversation_id: .chat_id, sender: "customer", customer_id: .user_id}
   else {kind: "assignments", conversation_id: .chat_id, queue: .transferred_to.group_ids[0]}
     + if $action == "chat_deactivated" then {action: "closed"}
       elif $action == "chat_transferred" then
         first(.transferred_to.agent_ids[]? | person | {action: "assigned", agent_id: .})
         // {action: "unassigned"}
+      elif $action == "incoming_chat" then
+        .chat | select(.thread.queue == null) | .id as $id | .thread.user_ids as $present
+        | first(.users[]? | select(.type == "agent" and .visibility != "agents" and .present != false)
+                | .id | select($present == null or IN($present[])) | person)
+        | {conversation_id: $id, action: "assigned", agent_id: .}
       elif $action == "user_added_to_chat" and .user.type == "agent" and .user.visibility != "agents" then
         {action: "assigned", agent_id: (.user.id | person)}
       else empty end
@@ -73,8 +90,8 @@ def undated($action):
 def chat: if .thread or .threads then v3_chat elif .id then v2_chat else empty end;
 
 if .action == "incoming_event" then .payload | {conversation_id: .chat_id} + (.event | event([]))
-elif .action == "incoming_chat" then .payload.chat | chat
 elif .action then
-  select(.received_at) | .action as $action | {timestamp: .received_at} + (.payload | undated($action))
+  (select(.action == "incoming_chat") | .payload.chat | chat),
+  (select(.received_at) | .action as $action | {timestamp: .received_at} + (.payload | undated($action)))
 elif .chat then {visitor} + .chat | chat
 else (.chats // [.])[] | chat end

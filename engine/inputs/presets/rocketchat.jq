@@ -3,7 +3,9 @@
 # apps/meteor/app/livechat/server/hooks/sendToCRM.ts in github.com/RocketChat/Rocket.Chat.
 
 # Bots are ordinary users here. Add the usernames of yours.
-def is_bot: .bot or (.u.username // .username // "" | . == "rocket.cat" or test("(^|[._-])bot$"));
+def is_bot:
+  .bot or (.u.type | IN("bot", "app"))
+  or (.u.username // .username // "" | . == "rocket.cat" or test("(^|[._-])bot$"));
 
 def time: if type == "object" then .["$date"] end;  # as mongoexport writes it
 
@@ -12,6 +14,7 @@ def sender($room):
   if .closingMessage or .navigation or .t then "system"
   elif .token or (.u._id and .u._id == $room.visitor._id) then "customer"
   elif $room.visitor and .agentId == null then "customer"
+  elif .private then "note"
   elif is_bot then "bot"
   else "agent" end;
 
@@ -27,6 +30,9 @@ def change($room):
     elif .t == "omnichannel_placed_chat_on_hold" then {action: "snoozed"}
     elif .t == "omnichannel_on_hold_chat_resumed" then {action: "woken"}
     elif .transferData.transferredTo._id then {action: "assigned", agent_id: .transferData.transferredTo._id}
+    elif .transferData then
+      {action: "unassigned"} + (.transferData.nextDepartment._id | if . then {queue: .} else {} end)
+    elif .t == "command" and .msg == "connected" and .u._id then {action: "assigned", agent_id: .u._id}
     else empty end;
 
 def room:

@@ -1,24 +1,26 @@
 # Sunshine Conversations (Zendesk messaging): v2 webhooks, and the API's pages of messages.
 # From openapi.yaml in github.com/zendesk/sunshine-conversations-api-spec.
 
-# Set to true if your AI agent answers questions itself. Sunshine does not report who is waiting for
-# a person, so its "let me pass you on" would then count as an answer too. Triggers never count.
+# Set to true if your AI agent answers questions itself, and you receive the switchboard's events.
+# Triggers never count.
 def bots_answer: false;
 
 # Zendesk puts the agent's id here, and leaves it empty or "__trigger" on automatic messages.
 def zendesk_agent: .metadata["__zendesk_msg.agent.id"];
 def is_automatic: (zendesk_agent | IN("", "__trigger")) or .source.type == "zd:surveys";
+def names_a_bot: any(.integrationType, .name | strings; test("bot|ultimate"; "i"));
 def is_bot($in_control):
-  any(.author.subtypes[]?; . == "AI")
+  any(.author.subtypes[]?; test("^(AI|bot)$"; "i"))
   or (zendesk_agent == null and .source.type != "zd:agentWorkspace"
-      and any(.source.type, $in_control.integrationType, $in_control.name | strings;
-              test("bot|ultimate"; "i")));
+      and any({name: .source.type}, $in_control; names_a_bot));
 
 def message($conversation):
   is_bot($conversation.activeSwitchboardIntegration) as $is_bot
   | {kind: "messages", conversation_id: $conversation.id, timestamp: .received, id,
      text: (.content.text // .content.htmlText)}
-  + if .author.type != "business" then {sender: "customer", customer_id: (.author.userId // .author.user.id)}
+  + if .author.type != "business" then
+      {sender: "customer", customer_id: (.author.userId // .author.user.id),
+       needs_reply: (if .source.type == "zd:surveys" then false else null end)}
     elif is_automatic then {sender: "bot"}
     elif $is_bot then {sender: "bot", answers: (bots_answer // null)}
     else {sender: "agent", agent_id: (zendesk_agent // .author.displayName)} end;
@@ -31,6 +33,17 @@ def event:
     elif .type == "conversation:postback" then  # the customer pressed a button
       $base + {kind: "messages", id, sender: "customer", text: .payload.postback.text,
                customer_id: .payload.user.id}
+    elif .type == "conversation:message:delivery:failure" then
+      $base + {kind: "assignments", action: "undelivered", message_id: .payload.message.id}
+    elif .type // "" | test("^switchboard:(pass|offer|accept)Control") then
+      ($conversation | .pendingSwitchboardIntegration // .activeSwitchboardIntegration) as $next
+      | $base + {kind: "assignments"}
+        + if ($next | names_a_bot) and (.type | endswith(":failure") | not) then {action: "automated"}
+          else {action: ("unassigned", "reopened")} end
+    elif .type == "user:merge" then  # whatever the customer was waiting for, they now wait for it in the other
+      .id as $id | .payload.mergedConversations | select(.discarded.id)
+      | $base + ({kind: "assignments", conversation_id: .discarded.id, action: "closed"},
+                 {kind: "messages", conversation_id: (.surviving.id | values), id: $id, sender: "customer"})
     elif .type == "switchboard:releaseControl" or .type == "conversation:remove" then
       $base + {kind: "assignments", action: "closed"}
     else empty end;

@@ -36,13 +36,27 @@ def contact_event(event_type, **detail):
         ({"Records": [{"Sns": sns(item("CUSTOMER"))}]}, ["customer"]),
         ({"Records": [{"body": json.dumps(sns(item("AGENT")))}]}, ["agent"]),
         (sns(item("SUPERVISOR"), "AGENT"), ["note"]),
+        (
+            {
+                "Messages": [
+                    {
+                        "Body": json.dumps(item("AGENT")),
+                        "MessageAttributes": {"MessageVisibility": {"StringValue": "AGENT"}},
+                    }
+                ]
+            },
+            ["note"],
+        ),
+        (contact_event("QUEUED", contactId="k1"), ["unassigned"]),
+        (contact_event("INITIATED", initiationMethod="TRANSFER"), ["unassigned", "reopened"]),
+        (contact_event("DISCONNECTED", nextContactId="k3"), ["unassigned"]),
         (sns(item("SYSTEM", DisplayName="BOT")), ["bot"]),
         (sns(item("SYSTEM", DisplayName="SYSTEM_MESSAGE")), ["system"]),
         (sns(item("CUSTOM_BOT")), ["bot"]),
         (sns(chat_event("typing", "CUSTOMER")), []),
         (sns(item("CUSTOMER", "MESSAGEMETADATA", f"{PREFIX}event.message.metadata")), []),
         (sns(chat_event("participant.joined", "AGENT", DisplayName="Ida")), []),
-        (sns(chat_event("transfer.succeeded")), ["unassigned"]),
+        (sns(chat_event("transfer.succeeded")), ["unassigned", "reopened"]),
         (sns(chat_event("chat.ended")), ["closed"]),
         ({"Type": "SubscriptionConfirmation", "Message": "You have chosen to subscribe"}, []),
     ],
@@ -59,14 +73,19 @@ def test_contact_events_follow_a_chat_across_a_transfer():
         contact_event("CONNECTED_TO_AGENT", agentInfo=agent),
         contact_event("CONNECTED_TO_AGENT", agentInfo=agent, channel="VOICE"),
         contact_event("DISCONNECTED"),
-    ) == ["k1 09:00:01 unassigned", "k1 09:00:02 assigned by arn:ida", "k1 09:00:09 closed"]
+    ) == [
+        "k1 09:00:01 unassigned",
+        "k1 09:00:01 reopened",
+        "k1 09:00:02 assigned by arn:ida",
+        "k1 09:00:09 closed",
+    ]
 
 
 def test_a_contact_record_closes_the_chat_unless_it_was_transferred():
     agent = {"ARN": "arn:ida", "ConnectedToAgentTimestamp": at(0)}
     record = {"Channel": "CHAT", "ContactId": "k1", "Agent": agent, "DisconnectTimestamp": at(9)}
     assert CONNECT.roles(record) == ["assigned", "closed"]
-    assert CONNECT.roles(record | {"NextContactId": "k2"}) == ["assigned"]
+    assert CONNECT.roles(record | {"NextContactId": "k2"}) == ["assigned", "unassigned"]
 
 
 def test_agent_events():

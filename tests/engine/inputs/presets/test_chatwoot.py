@@ -36,6 +36,13 @@ def update(event="conversation_updated", assignee=None, **changes):
         (message("outgoing", sender=IDA, content_attributes={"automation_rule_id": 9}), ["bot"]),
         (message("outgoing", sender=IDA, additional_attributes={"campaign_id": 9}), ["bot"]),
         (message("template", content_type="input_csat"), ["bot"]),
+        (message("outgoing", sender=IDA, content_attributes={"automated": True}), ["bot"]),
+        (message("outgoing", sender=IDA, event=None, status="failed"), ["system", "undelivered"]),
+        (message("outgoing", sender=IDA, event="message_updated"), []),
+        (
+            message("template", event="message_updated", content_attributes={"submitted_email": "a"}),
+            ["customer"],
+        ),
         (message("activity"), ["system"]),
         (message("incoming", event="message_updated"), []),
         ({"event": "conversation_typing_on", "conversation": {"id": 7}}, []),
@@ -56,14 +63,17 @@ def test_a_message_names_its_inbox_and_its_customer_whoever_wrote_it():
         (update("conversation_created", IDA), ["assigned"]),
         (update("conversation_created"), []),
         (update("conversation_created", BOT), []),
-        (update(assignee=IDA, status=("resolved", "open")), ["assigned"]),
+        (update(assignee=IDA, status=("resolved", "open")), ["reopened", "assigned"]),
         (update(assignee=IDA, status=("open", "resolved"), assignee_id=(None, 21)), ["closed"]),
         (update(assignee=IDA, status=("snoozed", "resolved")), ["closed"]),
         (update(assignee=IDA, assignee_id=(None, 21)) | {"status": "resolved"}, []),
-        (update(status=("pending", "open")), []),
+        (update(status=("pending", "open")), ["unassigned"]),
+        (update(assignee=IDA, status=("pending", "open")), ["assigned"]),
+        (update(team_id=(None, 2)), ["unassigned"]),
+        (update(assignee=IDA, team_id=(None, 2)), []),
         (update("conversation_status_changed") | {"status": "resolved"}, ["closed"]),
         (update("conversation_status_changed") | {"status": "snoozed"}, ["snoozed"]),
-        (update("conversation_status_changed"), ["woken"]),
+        (update("conversation_status_changed"), ["reopened"]),
         (update(), []),
     ],
 )
@@ -71,14 +81,32 @@ def test_what_changed(record, actions):
     assert CHATWOOT.roles(record) == actions
 
 
-def test_a_bot_answers_only_when_told_to_and_its_handover_then_queues_the_customer():
-    records = [message("outgoing", sender=BOT), message("template"), update(status=("pending", "open"))]
+def test_a_bot_answers_only_when_told_to_and_a_chat_can_then_go_back_to_it():
+    records = [message("outgoing", sender=BOT), message("template"), update(status=("open", "pending"))]
     assert CHATWOOT.lines(*records) == ["7 09:00:00 bot #1"] * 2
     assert Preset("chatwoot", bots_answer="true").lines(*records) == [
         "7 09:00:00 bot answers #1",
         "7 09:00:00 bot #1",
-        "7 09:00:00 unassigned",
+        "7 09:00:00 automated",
     ]
+
+
+def test_reactions_and_ratings_neither_ask_nor_answer():
+    reaction, rating = {"is_reaction": True}, {"submitted_values": {"csat_survey_response": {"rating": 5}}}
+    theirs, ours, rated = CHATWOOT.events(
+        message("incoming", content_attributes=reaction),
+        message("outgoing", sender=IDA, content_attributes=reaction),
+        message("template", event="message_updated", content_type="input_csat", content_attributes=rating),
+    )
+    assert (theirs.needs_reply, ours.answers, rated.needs_reply) == (False, False, False)
+
+
+def test_a_choice_is_never_dated_before_its_question():
+    chosen = {"content_attributes": {"submitted_values": [{"value": "a"}]}, "created_at": at(0.5)}
+    record = message(
+        "outgoing", event="message_updated", conversation={"id": 7, "updated_at": NINE}, **chosen
+    )
+    assert CHATWOOT.lines(record) == ["7 09:00:00.5 customer #1:submitted"]
 
 
 def test_messages_and_changes_of_another_account_agree_on_the_id():
@@ -118,4 +146,5 @@ def test_debeziums_rows():
         change("conversations", "u", row, row | {"priority": 2}),
         change("conversations", "u", row | {"status": 3}, row),
         change("conversations", "u", row, row | {"status": 1}),
-    ) == ["52 09:00:00 bot #1", "52 09:00:00 assigned by 21", "52 09:00:00 woken", "52 09:00:00 closed"]
+        change("messages", "u", said, said | {"status": 3}),
+    ) == [f"52 09:00:00 {it}" for it in ("bot #1", "assigned by 21", "woken", "closed", "undelivered")]

@@ -27,14 +27,14 @@ def notification(topic, item):
     [
         (part("comment", MARY, attachments=[{}]), ["customer"]),
         (part("comment", None, "Hi"), ["customer"]),
-        (part("open", MARY, "Back again"), ["customer", "woken"]),
+        (part("open", MARY, "Back again"), ["customer", "reopened"]),
         (part("conversation_rating_remark_added", MARY, "Great"), []),
-        (part("conversation_attribute_updated_by_user", MARY), []),
+        (part("conversation_attribute_updated_by_user", MARY), ["customer"]),
         (part("comment", IDA, "Hi"), ["agent"]),
         (part("assignment", IDA, "Let me look", assigned_to=IDA), ["agent", "assigned"]),
         (part("close", IDA, "Goodbye"), ["agent", "closed"]),
         (part("note", IDA, "A regular"), ["note"]),
-        (part("note_and_reopen", IDA, "Not done"), ["note", "woken"]),
+        (part("note_and_reopen", IDA, "Not done"), ["note", "reopened"]),
         (part("conversation_summary", IDA, "In short"), ["system"]),
         (part("comment", FIN, "We reply in an hour"), ["bot"]),
         (part("comment", IDA | {"email": "operator+abc@intercom.io"}, "Rate us"), ["bot"]),
@@ -43,8 +43,8 @@ def notification(topic, item):
         (part("assign_and_unsnooze", IDA, assigned_to=IDA), ["woken", "assigned"]),
         (part("assignment", FIN, assigned_to=TEAM), ["unassigned"]),
         (part("away_mode_assignment", IDA, assigned_to={"type": "nobody_admin", "id": None}), ["unassigned"]),
-        (part("default_assignment", FIN, assigned_to=FIN), []),
-        (part("assignment", IDA, assigned_to=FIN), ["unassigned"]),
+        (part("default_assignment", FIN, assigned_to=FIN), ["automated"]),
+        (part("assignment", IDA, assigned_to=FIN), ["unassigned", "automated"]),
     ],
 )
 def test_a_webhook_gives_its_part_and_not_the_opening_message_again(said, roles):
@@ -69,6 +69,25 @@ def test_a_webhook_without_parts_is_read_by_its_topic():
     topics = ["admin.assigned", "admin.snoozed", "admin.unsnoozed", "user.replied", "admin.closed", "read"]
     records = [notification(f"conversation.{it}", conversation(admin_assignee_id=21)) for it in topics]
     assert INTERCOM.roles(*records) == ["assigned", "snoozed", "woken", "customer", "closed"]
+
+
+def test_an_apps_message_is_an_answer_only_if_the_app_is_listed():
+    record = notification(
+        "conversation.admin.replied", conversation(part("comment", IDA, "Hi", app_package_code="desk"))
+    )
+    assert INTERCOM.roles(record) == ["bot"]
+    assert Preset("intercom", apps_that_answer='["desk"]').roles(record) == ["agent"]
+
+
+def test_load_follows_an_assignee_and_an_end_that_no_part_names():
+    held = conversation(admin_assignee_id=21)
+    assert (
+        INTERCOM.roles(notification("conversation.user.created", held), held) == ["customer", "assigned"] * 2
+    )
+    assert INTERCOM.lines(
+        notification("ticket.closed", {"ticket": {"id": "431"}}),
+        notification("conversation.deleted", {"conversation_id": "410"}),
+    ) == ["431 09:00:01 closed", "410 09:00:01 closed"]
 
 
 def test_presence():

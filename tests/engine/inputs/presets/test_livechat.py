@@ -21,6 +21,8 @@ def webhook(action, **payload):
         (said(MARY, type="file"), ["customer"]),
         (said(MARY, type="filled_form", form_type="ask_for_email"), ["customer"]),
         (said(MARY, type="filled_form", form_type="postchat"), []),
+        (said(None, type="system_message", system_message_type="routing.assigned_inactive"), ["unassigned"]),
+        (said(None, type="system_message", system_message_type="chat_transferred"), ["unassigned"]),
         (said(IDA), ["agent"]),
         (said(IDA, visibility="agents"), ["note"]),
         (said(IDA, properties={"lc2": {"welcome_message": True}}), ["bot"]),
@@ -48,6 +50,18 @@ def test_undated_webhooks_are_read_once_the_receiver_dates_them():
     assert LIVECHAT.roles(*records) == []
     dated = [record | {"received_at": NINE} for record in records]
     assert LIVECHAT.roles(*dated) == ["assigned", "unassigned", "assigned", "closed", "away"]
+
+
+def test_a_resumed_chat_its_agent_and_a_pressed_button():
+    thread = {"active": True, "created_at": at(0), "previous_thread_id": "T0", "user_ids": [IDA]}
+    users = [{"id": "omar@example.com", "type": "agent"}, {"id": IDA, "type": "agent"}]
+    records = [
+        webhook("incoming_chat", chat={"id": "LC1", "users": users, "thread": thread}),
+        webhook("incoming_rich_message_postback", user_id=MARY),
+    ]
+    assert LIVECHAT.lines(*(it | {"received_at": NINE} for it in records)) == [
+        f"LC1 09:00:00 {it}" for it in ("reopened", f"assigned by {IDA}", "customer")
+    ]
 
 
 def test_version_3_chats_tell_roles_by_their_users():

@@ -22,6 +22,12 @@ def webhook(event_type, *messages, **fields):
         (webhook("Message", said("rocket.cat", agentId="rocket.cat")), ["bot"]),
         (webhook("Message", said("v1", navigation={"page": {}})), ["system"]),
         (webhook("Message", said("ida", agentId="ida", closingMessage=True)), ["system", "closed"]),
+        (webhook("Message", said("ida", agentId="ida", private=True)), ["note"]),
+        (webhook("Message", said("ida", t="command", msg="connected")), ["system", "assigned"]),
+        (
+            webhook("Message", said("ida", t="livechat_transfer_history", transferData={"scope": "queue"})),
+            ["system", "unassigned"],
+        ),
         (webhook("LivechatSessionStart"), []),
         (webhook("LivechatSessionQueued"), ["unassigned"]),
         (webhook("LivechatSessionTaken", servedBy={"_id": "ida", "ts": at(1)}), ["assigned"]),

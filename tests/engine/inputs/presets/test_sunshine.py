@@ -36,7 +36,11 @@ def message(author, in_control="zd:agentWorkspace", **fields):
         (message(BUSINESS, "zd:answerBot", metadata={AGENT_ID: "21"}), ["agent"]),
         (webhook("conversation:typing"), []),
         (webhook("conversation:message:delivery:user", message={"id": "m1"}), []),
-        (webhook("switchboard:passControl"), []),
+        (webhook("conversation:message:delivery:failure", message={"id": "m1"}), ["undelivered"]),
+        (webhook("switchboard:passControl"), ["unassigned", "reopened"]),
+        (webhook("switchboard:passControl", "zd:answerBot"), ["automated"]),
+        (webhook("switchboard:passControl:failure", "zd:answerBot"), ["unassigned", "reopened"]),
+        (webhook("user:merge", mergedUsers={}), []),
         (webhook("switchboard:releaseControl"), ["closed"]),
     ],
 )

@@ -35,6 +35,9 @@ def routed(name, **fields):
         (message("abbot"), "agent"),
         (message("CH" + "0" * 32), "bot"),
         (message("Concierge Bot"), "bot"),
+        (message("ida", Source="API"), "bot"),
+        (message("ida", Source="API", ParticipantSid="MB1"), "agent"),
+        (message("ida", Attributes='{"automated": true}'), "bot"),
     ],
 )
 def test_who_wrote(record, sender):
@@ -60,14 +63,15 @@ def test_conversations_and_taskrouter_agree_on_the_agents_name():
 @pytest.mark.parametrize(
     ("record", "roles"),
     [
-        (routed("task-queue.entered"), ["unassigned"]),
+        (routed("task-queue.entered"), ["unassigned", "reopened"]),
+        (routed("task.transfer-initiated"), ["unassigned"]),
         (routed("reservation.created"), []),
         (routed("reservation.timeout"), []),
         (routed("reservation.accepted", task_attributes='{"call_sid": "CA1"}'), []),
         (routed("reservation.completed", task_assignment_status="assigned"), []),
         (routed("task.completed", task_completed_reason="Transferred"), []),
         (routed("task.completed"), ["closed"]),
-        (routed("task.canceled"), ["closed"]),
+        (routed("task.canceled"), ["unassigned"]),
         (routed("worker.activity.update", worker_activity_name="Chats", worker_available=True), ["online"]),
         (routed("worker.activity.update", worker_activity_name="Break", worker_available=False), ["away"]),
         (routed("worker.activity.update", worker_activity_name="Offline"), ["offline"]),
@@ -75,6 +79,16 @@ def test_conversations_and_taskrouter_agree_on_the_agents_name():
 )
 def test_taskrouter(record, roles):
     assert TWILIO.roles(record) == roles
+
+
+def test_failed_deliveries():
+    def receipt(status):
+        data = {"ConversationSid": "CH01", "MessageSid": "IM1", "DateUpdated": at(3), "Status": status}
+        return event("conversations.delivery.updated", **data)
+
+    listed = {"sid": "IM1", "conversation_sid": "CH01", "author": "ida", "date_created": at(2)}
+    events = TWILIO.events(receipt("read"), receipt("failed"), listed | {"delivery": {"undelivered": "all"}})
+    assert [getattr(it, "message_id", None) for it in events] == ["IM1", None, "IM1"]
 
 
 def test_a_parked_conversation_is_snoozed_and_a_quiet_one_is_not():
