@@ -16,6 +16,7 @@ COMMANDS = {
     "check": "show how sample records are read, and why any is refused",
     "presets": "print a vendor's preset, to read or edit",
     "dead-letters": "list refused records, or send them again",
+    "erase": "remove a customer from the state, and from archives",
     "simulate": "simulate a contact centre",
     "replay": "run the engine over files",
     "archive": "copy events to Parquet",

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from ..models.model import Model, parse_model
-from . import passing_time, status, stored, transitions
+from . import erasure, passing_time, status, stored, transitions
 from .closure.outages import Outage
 from .closure.rule_selection import RuleSelector
-from .events import Event, ModelUpdate
+from .events import Event, ModelUpdate, RefusedRecord
 from .mode import LIVE, Mode
 from .outputs import Emit
 from .pool import Pool, Shared
@@ -50,11 +50,19 @@ class Engine:
         self._unscored[name] = self._unsaved[name] = pool
         return pool
 
-    def apply(self, event: Event) -> None:
+    def apply(self, event: Event, read_at: float = math.inf) -> None:
+        """`read_at` is when intake read it, by Ebbtide's own clock."""
         if isinstance(event, ModelUpdate):
             self._publish(event)
         else:
-            transitions.apply(self.pool(event.pool), event)
+            transitions.apply(self.pool(event.pool), event, read_at)
+
+    def note_refusal(self, refused: RefusedRecord, read_at: float = math.inf) -> None:
+        transitions.take_refusal(self.pool(refused.pool), refused, read_at)
+
+    def erase(self, customer_digest: str) -> None:
+        for name in self.pools:
+            erasure.erase(self.pool(name), customer_digest)
 
     def configure(self, settings: EngineSettings) -> None:
         """Take up new settings. Open conversations carry on under them."""
@@ -162,7 +170,7 @@ class Engine:
             "pools": len(pools),
             "conversations": sum(pool.conversations.open_count for pool in pools),
             "waiting": sum(len(pool.conversations.waiting) for pool in pools),
-            "held_pools": sum(pool.silence.alarm for pool in pools),
+            "held_pools": sum(pool.silence.alarm or pool.clocks.alarm is not None for pool in pools),
         }
 
     def conversation_state(

@@ -3,6 +3,7 @@
 from typing import Any, Literal, NamedTuple
 
 DEFAULT_POOL = "default"
+MAX_ID_CHARACTERS = 256
 
 Sender = Literal["customer", "agent", "bot", "note", "system"]
 Action = Literal[
@@ -57,6 +58,18 @@ class ModelUpdate(NamedTuple):
     """A model file's content. None withdraws the published model, so the settings apply again."""
     queue: str | None = None
     pool: str = DEFAULT_POOL
+
+
+class RefusedRecord(NamedTuple):
+    """What could be made out of a record that became a dead letter. It is no event, and is never archived."""
+
+    conversation_id: str
+    pool: str = DEFAULT_POOL
+    id: str | None = None
+    timestamp: float | None = None
+    sender: str | None = None
+    came_at: float = 0.0
+    """When it reached Ebbtide's inputs."""
 
 
 Event = Message | Assignment | Presence | ModelUpdate

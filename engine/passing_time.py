@@ -48,6 +48,8 @@ def next_due(pool: Pool) -> float:
         due = min(
             due,
             pool.residuals.unsent.earliest,
+            pool.clocks.alarm_until if pool.clocks.alarm else math.inf,
+            -math.inf if clock.awaited else math.inf,
             stats.with_news.earliest + REPORT_EVERY_SECONDS,
             stats.without_news.earliest + keep_seconds,
             quiet_at if quiet_at >= clock.watermark else math.inf,
@@ -116,15 +118,21 @@ def _watch_silence(pool: Pool) -> None:
     if pool.silence.check(watermark, pool.policies.settings, conversations.open_count, expected):
         pool.clock.is_unsaved = True
     if pool.silence.alarm != was_on:
-        for queue in sorted(pool.queue_stats.by_queue, key=lambda queue: queue or "") or [None]:
-            pool.residuals.send_fit(queue, watermark)
+        pool.residuals.send_alarms(watermark)
 
 
 def _report_and_tidy(pool: Pool) -> None:
-    clock = pool.clock
+    clock, progress = pool.clock, pool.clock.watermark + pool.policies.settings.lateness_seconds
     pool.agents.forget_periods(pool.conversations.dropped.clear())
     if clock.watched_since == math.inf and clock.watermark > -math.inf:
         clock.watched_since, clock.is_unsaved = clock.watermark, True
+    if pool.clocks.alarm and pool.clocks.alarm_until < clock.watermark:
+        pool.clocks.alarm, clock.is_unsaved = None, True
+        pool.residuals.send_alarms(clock.watermark)
+    if clock.awaited and (passed := [name for name, it in clock.awaited.items() if it[0] < progress]):
+        clock.is_unsaved = True
+        for name in passed:
+            del clock.awaited[name]
     pool.residuals.send_news(clock.watermark, clock.watermark - REPORT_EVERY_SECONDS)
     pool.queue_stats.drop_unused_since(clock.watermark - pool.policies.settings.keep_agents_seconds)
 

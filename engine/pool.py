@@ -9,6 +9,7 @@ from .closure.outages import Outages
 from .closure.rule_selection import RuleSelector
 from .closure.schedule import Schedule
 from .mode import Mode
+from .monitoring.clock_guard import ClockGuard
 from .monitoring.feed_guard import FeedGuard
 from .monitoring.queue_stats import QueueStatsTable
 from .monitoring.residuals import Residuals
@@ -18,6 +19,7 @@ from .outputs import Emit
 from .state.agents import AgentRegistry
 from .state.cache import UnpackedLimit
 from .state.table import ConversationTable
+from .state.turns import Doubt
 
 
 @dataclass(slots=True)
@@ -27,8 +29,10 @@ class Clock:
     newest_event_at: float = -math.inf
     watched_since: float = math.inf
     """The first watermark that a live pool was given."""
+    awaited: dict[str, Doubt] = field(default_factory=dict)
+    """The unknown conversations that refused records have named, until the inputs are read past those."""
     is_unsaved: bool = False
-    """Whether one of those two times, or the silence guard, has changed since it was stored."""
+    """Whether any of that but the watermark, or one of the two guards, has changed since it was stored."""
 
 
 @dataclass(slots=True)
@@ -45,20 +49,21 @@ class Shared:
 class Pool:
     def __init__(self, name: str, policies: RuleSelector, shared: Shared) -> None:
         self.name, self.policies, self.mode, self.tally = name, policies, shared.mode, shared.tally
-        self.clock = Clock()
+        self.clock, self.silence, self.clocks = Clock(), FeedGuard(), ClockGuard()
 
         # The way from an event to a signal
         self.conversations = ConversationTable(shared.limit)
         self.agents = AgentRegistry()
         self.deadlines = DeadlineCache(policies, self.agents)
-        self.schedule = Schedule(self.conversations, self.deadlines, self.agents, shared.outages)
+        self.schedule = Schedule(self.conversations, self.deadlines, self.agents, shared.outages, self.clocks)
         self.outbox = Outbox(name, self.deadlines, shared.emit)
 
         # What watches that
-        self.silence = FeedGuard()
         self.queue_stats = QueueStatsTable(policies)
         self.returns = ReturnTracker(policies, self.queue_stats, self.conversations.unsaved)
-        self.residuals = Residuals(self.mode, self.deadlines, self.queue_stats, self.silence, self.outbox)
+        self.residuals = Residuals(
+            self.mode, self.deadlines, self.queue_stats, self.silence, self.clocks, self.outbox
+        )
 
     def set_watermark(self, watermark: float) -> None:
         self.clock.watermark = watermark

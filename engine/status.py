@@ -52,7 +52,11 @@ def conversation_state(pool: Pool, conversation: Conversation, at: float) -> dic
 
 
 def _urgency(pool: Pool) -> tuple[bool, bool, float]:
-    return pool.silence.alarm, len(pool.conversations.waiting) > 0, pool.clock.newest_event_at
+    return (
+        pool.silence.alarm or pool.clocks.alarm is not None,
+        len(pool.conversations.waiting) > 0,
+        pool.clock.newest_event_at,
+    )
 
 
 def _status_of(pool: Pool, now: float) -> dict[str, Any]:
@@ -64,6 +68,7 @@ def _status_of(pool: Pool, now: float) -> dict[str, Any]:
         "conversations": pool.conversations.open_count,
         "agents": sum(agent.version > 0 for agent in pool.agents.by_id.values()),
         "held": pool.silence.alarm,
+        "clock_error": pool.clocks.error,
         "waiting": len(pool.conversations.waiting),
         "waiting_unassigned": len(pool.conversations.waiting.unassigned),
         "longest_waiting_since": iso(since) if since < math.inf else None,

@@ -57,7 +57,8 @@ def take_changes(pool: Pool) -> Iterator[Change]:
         yield entry(("dropped", pool.name, number), batch)
     if clock.is_unsaved:
         times = {"newest_event_at": clock.newest_event_at, "watched_since": clock.watched_since}
-        yield entry(("silence", pool.name), asdict(pool.silence) | times)
+        doubts = {"awaited": clock.awaited, "clocks": pool.clocks.dump()}
+        yield entry(("silence", pool.name), asdict(pool.silence) | times | doubts)
     conversations.unsaved.clear()
     pool.agents.changed.clear()
     pool.queue_stats.changed.clear()
@@ -87,6 +88,8 @@ def restore(pool: Pool, state: PoolState) -> None:
     guard = state["silence"].get(None, {})
     pool.clock.newest_event_at = guard.pop("newest_event_at", -math.inf)
     pool.clock.watched_since = guard.pop("watched_since", math.inf)
+    pool.clock.awaited = {name: tuple(it) for name, it in guard.pop("awaited", {}).items()}
+    pool.clocks.load(guard.pop("clocks", {}))
     for name, value in guard.items():
         setattr(pool.silence, name, value)
     for name, fields in state["agent"].items():

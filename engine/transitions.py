@@ -10,7 +10,8 @@ Every change takes the same steps: update the conversation, `derive` what follow
 from sys import intern
 from typing import get_args
 
-from .events import Action, Assignment, Message, Presence
+from . import doubts
+from .events import Action, Assignment, Message, Presence, RefusedRecord
 from .outputs import Signal
 from .pool import Pool
 from .state.conversation import Conversation
@@ -22,19 +23,23 @@ from .state.waiting import lapses_of
 _STEP_OF = {action: Step[action.upper()] for action in get_args(Action) if action != "undelivered"}
 
 
-def apply(pool: Pool, event: Message | Assignment | Presence) -> None:
-    """An event takes effect at once, in whatever order it comes."""
-    if event.timestamp > pool.clock.newest_event_at:
-        pool.clock.newest_event_at, pool.clock.is_unsaved = event.timestamp, True
+def apply(pool: Pool, event: Message | Assignment | Presence, read_at: float) -> None:
+    """An event takes effect at once, in whatever order it comes. It cannot have happened after `read_at`."""
+    if (time := min(event.timestamp, read_at)) > pool.clock.newest_event_at:
+        pool.clock.newest_event_at, pool.clock.is_unsaved = time, True
     if isinstance(event, Message):
-        _take_message(pool, event)
+        _take_message(pool, event, read_at)
     elif isinstance(event, Presence):
-        pool.agents.note_presence(event)
+        pool.agents.note_presence(doubts.believed(pool, event, read_at))
     elif event.action == "undelivered":
         _take_failure(pool, event)
     else:
         _take_assignment(pool, event)
     pool.conversations.cache.trim()
+
+
+def take_refusal(pool: Pool, refused: RefusedRecord, read_at: float) -> None:
+    _put_in_doubt(pool, doubts.of_refusal(pool, refused, read_at))
 
 
 def derive(pool: Pool, conversation: Conversation, before: Lifecycle) -> None:
@@ -57,22 +62,26 @@ def derive(pool: Pool, conversation: Conversation, before: Lifecycle) -> None:
     pool.schedule.review(conversation)
 
 
-def _take_message(pool: Pool, message: Message) -> None:
+def _take_message(pool: Pool, message: Message, read_at: float) -> None:
     time, sender = message.timestamp, message.sender
     pool.clock.is_unsaved = True
-    if pool.silence.hear(time):
-        _restart_waits(pool, time)
+    if pool.silence.hear(heard_at := min(time, read_at)):
+        _restart_waits(pool, heard_at)
     if message.agent_id is not None and sender != "customer" and sender != "system":
         pool.agents.note_message(message.agent_id, time, sender)
     if sender == "note" or sender == "system":
+        if (known := pool.conversations.get(message.conversation_id)) and known.transcript.doubts:
+            _conversation(pool, message)
         return
-    conversation = _conversation(pool, message.conversation_id)
+    conversation = _conversation(pool, message)
     if sender == "bot" and not message.answers:
         if _place(pool, conversation, message):
             _changed_by_event(pool, conversation, conversation.lifecycle, time)
     elif pool.mode.is_live and message.id is not None and not conversation.transcript.remember(message.id):
         pool.tally["duplicate"] += 1
     else:
+        if pool.mode.is_live:
+            _put_in_doubt(pool, doubts.of_message(pool, conversation, message, read_at))
         _add_message(pool, conversation, message)
 
 
@@ -103,7 +112,7 @@ def _add_message(pool: Pool, conversation: Conversation, message: Message) -> No
 
 
 def _take_assignment(pool: Pool, event: Assignment) -> None:
-    conversation = _conversation(pool, event.conversation_id)
+    conversation = _conversation(pool, event)
     time, step, before = event.timestamp, _STEP_OF[event.action], conversation.lifecycle
     agent_id, signal = intern(event.agent_id or "") if step is ASSIGNED else "", conversation.active_signal
 
@@ -125,7 +134,7 @@ def _take_assignment(pool: Pool, event: Assignment) -> None:
 
 
 def _take_failure(pool: Pool, event: Assignment) -> None:
-    conversation, time = _conversation(pool, event.conversation_id), event.timestamp
+    conversation, time = _conversation(pool, event), event.timestamp
     is_placed = _place(pool, conversation, event)
     if not (conversation.transcript.note_failure(time, event.message_id) or is_placed):
         pool.tally["duplicate"] += 1
@@ -169,11 +178,31 @@ def _changed_by_event(pool: Pool, conversation: Conversation, before: Lifecycle,
     derive(pool, conversation, before)
 
 
-def _conversation(pool: Pool, conversation_id: str) -> Conversation:
-    """A new one if need be. One that was dropped from a backlog comes back closed."""
-    if conversation := pool.conversations.get(conversation_id):
-        return conversation
+def _put_in_doubt(pool: Pool, doubted: doubts.Doubted) -> None:
+    for conversation, doubt in doubted:
+        conversation.transcript.note_doubt(doubt)
+        pool.conversations.unsaved[conversation.id] = None
+        derive(pool, conversation, conversation.lifecycle)
+        if (signal := conversation.active_signal) and _leaves_waiting(pool, conversation, signal):
+            _withdraw_signal(pool, conversation, doubt[0])
+
+
+def _conversation(pool: Pool, event: Message | Assignment) -> Conversation:
+    """A new one if need be. If the event is a refused record that has been mended, that doubt ends."""
+    conversation = pool.conversations.get(event.conversation_id) or _open(pool, event.conversation_id)
+    if conversation.transcript.doubts:
+        conversation.transcript.note_read(event.id, event.timestamp)
+        pool.conversations.unsaved[conversation.id] = None
+        derive(pool, conversation, conversation.lifecycle)
+    return conversation
+
+
+def _open(pool: Pool, conversation_id: str) -> Conversation:
+    """One that was dropped from a backlog comes back closed."""
     pool.conversations.add(conversation := Conversation(conversation_id))
+    if doubt := pool.clock.awaited.pop(conversation_id, None):
+        conversation.transcript.note_doubt(doubt)
+        pool.clock.is_unsaved = True
     if (closed_at := pool.conversations.dropped.closed_at(conversation_id)) is not None:
         before, conversation.was_observed = conversation.lifecycle, True
         conversation.record(closed_at, CLOSED)

@@ -4,19 +4,18 @@ import asyncio
 import logging
 import sqlite3
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
 import orjson
 
-from ..engine.events import Event
-from ..runtime.backend import Consume, DiskFull, Overloaded, Page, Place, Unavailable
+from ..runtime.backend import Consume, DiskFull, Inputs, Overloaded, Page, Place, Unavailable
 from ..runtime.health import Health
 from ..runtime.metrics import Metrics
 from ..runtime.partition_runner import PartitionRunner
-from ..runtime.partition_state import PartitionState
+from ..runtime.partition_state import PartitionState, why_not_ready
 from ..runtime.settings import RuntimeSettings
 from ..runtime.supervisor import Supervisor
 from .connection import Connection
@@ -60,8 +59,7 @@ class _Group:
     """The appends that came during one commit. They share the next, and so one wait for the disk."""
 
     def __init__(self) -> None:
-        self.events: list[Event] = []
-        self.dead_letters: list[bytes] = []
+        self.inputs = Inputs()
         self.posts = 0
         self.stored: asyncio.Task[None]
 
@@ -95,16 +93,23 @@ class LocalBackend:
         finally:
             watching.cancel()
 
-    async def append(self, events: Sequence[Event], dead_letters: Sequence[bytes]) -> None:
+    async def append(self, inputs: Inputs) -> None:
         if self._partition.unread_bytes > _MOST_UNREAD_BYTES and not self._recent_failure():
             raise Overloaded("the engine is behind the events that it has been sent")
         if (group := self._group) is None:
             group = self._group = _Group()
             group.stored = asyncio.create_task(self._store(group))
-        group.events += events
-        group.dead_letters += dead_letters
+        group.inputs.extend(inputs)
         group.posts += 1
         await asyncio.shield(group.stored)
+
+    @contextmanager
+    def receiving(self) -> Iterator[None]:
+        self._partition.receiving.append(since := time.time())
+        try:
+            yield
+        finally:
+            self._partition.receiving.remove(since)
 
     def note_refusal(self) -> None:
         self._partition.downtime.begin()
@@ -130,8 +135,7 @@ class LocalBackend:
         return self._supervisor.health.why_not_live()
 
     def why_not_ready(self) -> list[str]:
-        progress = {number: state.progress for number, state in self._supervisor.states.items()}
-        return self._supervisor.health.why_not_ready(progress) + self._recent_failure()
+        return why_not_ready(self._supervisor.health, self._supervisor.states) + self._recent_failure()
 
     def _recent_failure(self) -> list[str]:
         is_recent = self._failure and time.monotonic() < self._failed_at + _FAILURE_SHOWN_SECONDS
@@ -142,7 +146,7 @@ class LocalBackend:
             await asyncio.sleep(min(self._company * _GATHERING_SECONDS, 10 * _GATHERING_SECONDS))
             self._group, self._company = None, group.posts - 1
             try:
-                work = partial(append_events, events=group.events, dead_letters=group.dead_letters)
+                work = partial(append_events, inputs=group.inputs)
                 size = await self._connection.write(work)
             except sqlite3.Error as error:
                 if not self._recent_failure():
@@ -151,4 +155,4 @@ class LocalBackend:
                 raise (DiskFull if is_disk_full(error) else Unavailable)(self._failure) from None
         self._partition.unread_bytes += size
         self._appended_at, self._failure = time.time(), ""
-        self._supervisor.metrics.dead_letters.inc(len(group.dead_letters))
+        self._supervisor.metrics.dead_letters.inc(len(group.inputs.dead_letters))

@@ -83,6 +83,7 @@ class Database:
             self._check_format(path)
             # Each commit reaches the disk before it returns, so that it also outlives a power cut.
             self._connection.executescript("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16000000")
+            self._execute("PRAGMA secure_delete = ON")
             (self.id,) = self._execute("SELECT id FROM identity").fetchone()
         except BaseException:
             self.close()
@@ -144,6 +145,19 @@ class Database:
             records += more
         return records
 
+    def records_holding(self, topic: str, part: bytes) -> list[tuple[int, bytes]]:
+        query = "SELECT offset, value FROM records WHERE topic = ? AND instr(value, ?)"
+        return self._execute(query, (topic, part)).fetchall()
+
+    def rewrite(self, topic: str, offset: int, value: bytes | None) -> None:
+        """None deletes the record."""
+        if value is None:
+            self._execute("DELETE FROM records WHERE topic = ? AND offset = ?", (topic, offset))
+        else:
+            self._execute(
+                "UPDATE records SET value = ? WHERE topic = ? AND offset = ?", (value, topic, offset)
+            )
+
     def trim(self, topic: str, oldest: float, most_bytes: int, needed_from: float) -> None:
         """Drop a log's oldest records: those from before a time, or beyond a size, unless they are needed."""
         _, size = self._end(topic)
@@ -160,6 +174,11 @@ class Database:
         """A little at a time. Call it outside a transaction."""
         if (spare := self._value("PRAGMA freelist_count") - _FREE_PAGES_KEPT) > _FREE_PAGES_KEPT:
             self._connection.executescript(f"PRAGMA incremental_vacuum({min(spare, 10 * _FREE_PAGES_KEPT)})")
+
+    def empty_the_log(self) -> None:
+        """SQLite's own, which holds earlier copies of pages. Call it outside a transaction."""
+        if self._value("PRAGMA wal_checkpoint(TRUNCATE)"):
+            raise EbbtideError("another process keeps reading the file, so old copies remain; try again")
 
     # Tables
 
@@ -179,6 +198,11 @@ class Database:
     def get(self, topic: str, keys: Iterable[bytes]) -> dict[bytes, bytes]:
         query = "SELECT key, value FROM latest WHERE topic = ? AND key = ?"
         return dict(row for key in keys for row in self._execute(query, (topic, key)))
+
+    def keys_holding(self, topic: str, part: bytes) -> list[bytes]:
+        """Those whose value holds it."""
+        query = "SELECT key FROM latest WHERE topic = ? AND instr(value, ?)"
+        return [key for (key,) in self._execute(query, (topic, part))]
 
     def table(self, topic: str) -> dict[bytes, bytes]:
         return dict(self._execute("SELECT key, value FROM latest WHERE topic = ?", (topic,)))

@@ -10,11 +10,13 @@ from ..engine.events import Event
 from ..engine.inputs.decoding import Decoder
 from ..engine.inputs.mapping import Source
 from ..engine.inputs.times import iso
+from ..runtime.backend import Inputs
 from ..runtime.fetched import Bookmark, FetchedRecord
 from ..runtime.journal import Origin
 from ..runtime.tools.dead_letters import RESENT
 from ..runtime.tools.history import Cursor, ReadFrom
 from .database import Database, explaining_errors
+from .erasing import erase
 from .writing import append_events, append_to_journal
 
 
@@ -37,19 +39,25 @@ class LocalRecords:
     async def send_model(self, key: bytes, value: bytes) -> None:
         with _opened(self._folder) as database, database.transaction():
             database.append("models", [value])
-            append_to_journal(database, Decoder([Source(kind="models")]).decode(value, math.inf).events)
+            append_to_journal(
+                database, Inputs(Decoder([Source(kind="models")]).decode(value, math.inf).events)
+            )
 
     async def resend(
         self,
         records: Sequence[FetchedRecord],
-        events: Sequence[Event],
-        dead_letters: Sequence[bytes],
+        inputs: Inputs,
         marks: Sequence[bytes],
     ) -> None:
         """Every letter here was posted, so there are no `records`."""
         with _opened(self._folder) as database, database.transaction():
-            append_events(database, events, dead_letters)
+            append_events(database, inputs)
             database.append(RESENT, marks)
+
+    async def erase(self, customer_id: str) -> str:
+        with _opened(self._folder) as database:
+            erase(database, customer_id)
+        return f"Erased the customer from {self._folder}."
 
     def history(self, cursor: Cursor, read_from: ReadFrom) -> "_JournalReader":
         return _JournalReader(self._folder, cursor)

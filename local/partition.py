@@ -60,6 +60,8 @@ class LocalPartition:
         self.downtime = Downtime(settings.restart_grace_seconds)
         self.unread_bytes = 0
         """Of those that this process has appended."""
+        self.receiving: list[float] = []
+        """When each post came that is not yet in the journal."""
         self.committed_progress = -math.inf
         self._connection = connection
         self._settings = settings
@@ -86,7 +88,7 @@ class LocalPartition:
     async def read(self, wait_seconds: float) -> list[tuple[int, bytes | None]]:
         if not self.unread_records():
             await asyncio.sleep(min(wait_seconds, _MARK_SECONDS))
-        now = time.time()
+        now = min([time.time(), *self.receiving])
         self._end, fetched = await self._connection.call(
             lambda database: (database.span("journal").stop, database.read("journal", self._offset))
         )

@@ -3,10 +3,10 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Sequence
 
-from ..engine.events import Event, ModelUpdate
+from ..engine.events import ModelUpdate
 from ..engine.section import DAY
+from ..runtime.backend import Inputs
 from ..runtime.intake import own_record
 from ..runtime.journal import Entry, Journalled, Origin, write_entries
 from ..runtime.partition_state import Checkpoint
@@ -25,19 +25,17 @@ _KEPT = {
 }
 
 
-def append_events(database: Database, events: Sequence[Event], dead_letters: Sequence[bytes]) -> int:
+def append_events(database: Database, inputs: Inputs) -> int:
     """Returns the bytes that were added to the journal."""
-    database.append("dead-letters", dead_letters)
-    database.append("models", [own_record(it) for it in events if isinstance(it, ModelUpdate)])
-    return append_to_journal(database, events)
+    database.append("dead-letters", inputs.dead_letters)
+    database.append("models", [own_record(it) for it in inputs.events if isinstance(it, ModelUpdate)])
+    return append_to_journal(database, inputs)
 
 
-def append_to_journal(database: Database, events: Sequence[Event]) -> int:
-    first, _ = database.take_offsets(POSTED, len(events))
-    origin = Origin(POSTED, database.id, 0)
-    records = list(
-        write_entries(Entry(None, [Journalled(origin, *it) for it in enumerate(events, first)], None))
-    )
+def append_to_journal(database: Database, inputs: Inputs) -> int:
+    (first, _), origin = database.take_offsets(POSTED, len(inputs.events)), Origin(POSTED, database.id, 0)
+    events = [Journalled(origin, *it) for it in enumerate(inputs.events, first)]
+    records = list(write_entries(Entry(None, events, None, refusals=inputs.refusals, read_at=time.time())))
     database.append("journal", records)
     return sum(map(len, records))
 

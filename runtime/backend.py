@@ -4,11 +4,13 @@ Topics are named here without their prefix.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from prometheus_client import CollectorRegistry
 
-from ..engine.events import Event
+from ..engine.events import Event, RefusedRecord
 from ..models.errors import EbbtideError
 from .fetched import FetchedRecord
 from .partition_state import Checkpoint, Position
@@ -39,6 +41,20 @@ class Store(Protocol):
 
     async def commit(self, checkpoint: Checkpoint, status: bytes | None) -> None:
         """Write the outputs, the changed state and the position, all or none. It may empty the outputs."""
+
+
+@dataclass
+class Inputs:
+    """What is appended together."""
+
+    events: list[Event] = field(default_factory=list)
+    refusals: list[RefusedRecord] = field(default_factory=list)
+    dead_letters: list[bytes] = field(default_factory=list)
+
+    def extend(self, other: "Inputs") -> None:
+        self.events += other.events
+        self.refusals += other.refusals
+        self.dead_letters += other.dead_letters
 
 
 class Unavailable(EbbtideError):
@@ -73,8 +89,11 @@ class Backend(Protocol):
 
     registry: CollectorRegistry
 
-    async def append(self, events: Sequence[Event], dead_letters: Sequence[bytes]) -> None:
+    async def append(self, inputs: Inputs) -> None:
         """Returns once they are durable, or raises `Unavailable`."""
+
+    def receiving(self) -> AbstractContextManager[None]:
+        """Events have come and are being read, so progress must not pass this moment until the block ends."""
 
     def note_refusal(self) -> None:
         """Events were turned away, and their sender is to try again."""
@@ -101,10 +120,12 @@ class KeptRecords(Protocol):
     async def resend(
         self,
         records: Sequence[FetchedRecord],
-        events: Sequence[Event],
-        dead_letters: Sequence[bytes],
+        inputs: Inputs,
         marks: Sequence[bytes],
     ) -> None:
         """Put `records` back on their topics and append the rest. Only then store the `marks`."""
+
+    async def erase(self, customer_id: str) -> str:
+        """Returns what to tell the user."""
 
     def history(self, cursor: Cursor, read_from: ReadFrom) -> HistorySource: ...

@@ -3,6 +3,7 @@
 import base64
 import functools
 import logging
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,9 +12,10 @@ from dataclasses import dataclass, field
 
 import orjson
 
-from ..engine.events import EVENT_TYPES, KIND_OF, Event, ModelUpdate
+from ..engine.events import EVENT_TYPES, KIND_OF, Event, ModelUpdate, RefusedRecord
 from ..engine.inputs.decoding import Decoded, Decoder, record_of
 from ..engine.inputs.mapping import Source
+from ..engine.inputs.refusals import refusal_of
 from ..engine.inputs.times import iso
 from ..models.errors import EbbtideError
 from .fetched import FetchedRecord
@@ -21,6 +23,7 @@ from .journal import Journalled, Origin, partition_of
 from .settings import RuntimeSettings
 
 DEAD_LETTER_FORMAT = 1
+_OWN_REFUSAL = b'{"ebbtide":"refused",'
 _OWN_RECORD = b'{"ebbtide":1,'
 _MAX_READABLE_BYTES = 16 * 1024
 _MAX_KEY_BYTES = 16 * 1024
@@ -36,6 +39,10 @@ _log = logging.getLogger(__name__)
 class IntakeBatch:
     events: dict[int, list[Journalled]] = field(default_factory=lambda: defaultdict(list))
     """By journal partition."""
+    refusals: dict[int, list[RefusedRecord]] = field(default_factory=lambda: defaultdict(list))
+    read_at: float | None = None
+    ignored: Counter[str] = field(default_factory=Counter)
+    """Wrong optional fields, by name."""
     dead_letters: list[tuple[FetchedRecord, str]] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
 
@@ -55,7 +62,7 @@ class InputDecoder:
         self, fetched: Fetched, batch: IntakeBatch, now: float, partitions: int = 1
     ) -> Iterator[None]:
         """Fill `batch`, a record at each step."""
-        latest = now + self._max_skew_seconds
+        latest, batch.read_at = now + self._max_skew_seconds, now
         for origin, records in fetched.items():
             for record in records:
                 if record.value is None:
@@ -66,6 +73,8 @@ class InputDecoder:
                 yield
 
     def decode(self, topic: str, value: bytes, latest: float) -> Decoded:
+        if value.startswith(_OWN_REFUSAL) and topic in self._unmapped:
+            return Decoded([], 0, [], refused=refusal_of(orjson.loads(value)))
         if value.startswith(_OWN_RECORD) and topic in self._unmapped:
             return self._unmapped[topic].decode(value, latest)
         return self._decoders[topic].decode(self._to_json(value), latest)
@@ -75,6 +84,11 @@ def own_record(event: Event) -> bytes:
     """A record for the topic of the event's kind. It is marked, so that no mapping of that topic applies."""
     record = event._asdict() if isinstance(event, ModelUpdate) else record_of(event)
     return _OWN_RECORD + orjson.dumps({"kind": KIND_OF[type(event)]} | record)[1:]
+
+
+def own_refusal(refused: RefusedRecord) -> bytes:
+    """A record for `messages`, which tells the workers of a posted record that was refused."""
+    return _OWN_REFUSAL + orjson.dumps(refused._asdict())[1:]
 
 
 def refusing_on_error(decode: Callable[..., Decoded], *arguments: object) -> Decoded:
@@ -95,6 +109,14 @@ def _add_decoded(
         batch.events[partition_of(event.pool, partitions)].append(journalled)
     if decoded.causes:
         batch.dead_letters.append((record, decoded.cause or ""))
+    for refused in decoded.refused:
+        came_at = min(
+            batch.read_at or math.inf, record.timestamp / 1000 if record.timestamp > 0 else math.inf
+        )
+        batch.refusals[partition_of(refused.pool, partitions)].append(refused._replace(came_at=came_at))
+    for ignored in decoded.ignored:
+        batch.ignored[ignored.field] += 1
+        _warn_of_ignored_field(origin.topic, ignored.field)
     if decoded.passed_over:
         batch.skipped["filtered"] += decoded.passed_over
     if decoded.unread:
@@ -105,6 +127,11 @@ def _add_decoded(
 @functools.cache
 def _warn_of_unread_items(topic: str) -> None:
     _log.warning("records of %s hold lists of which the mapping reads one item only; use a jq source", topic)
+
+
+@functools.cache
+def _warn_of_ignored_field(topic: str, name: str) -> None:
+    _log.warning("records of %s have a wrong %s, which is ignored; `ebbtide check` shows why", topic, name)
 
 
 def dead_letter(record: FetchedRecord, cause: str, limit_bytes: int) -> bytes:

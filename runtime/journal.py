@@ -4,7 +4,7 @@ Format 1 holds each event as a row. What came later is under keys that the first
 workers can run beside newer ones during an upgrade. Format 2 holds events with named fields. It is written
 only for events that share an offset, all but the first of which that release would skip. Format 3 is
 laid out as 2. It is written only for what older releases would misread: later actions and rule settings,
-and an agent's `answers`.
+an agent's `answers`, and erasures.
 """
 
 import zlib
@@ -17,7 +17,7 @@ import msgspec
 import orjson
 
 from ..engine.closure.outages import Outage
-from ..engine.events import EVENT_TYPES, KIND_OF, Assignment, Event, Kind, Message, ModelUpdate
+from ..engine.events import EVENT_TYPES, KIND_OF, Assignment, Event, Kind, Message, ModelUpdate, RefusedRecord
 from ..engine.outputs import to_json
 from ..models.errors import EbbtideError
 from .fetched import NO_EPOCH
@@ -83,6 +83,12 @@ class Entry(NamedTuple):
     truncations: Sequence[Truncation] = ()
     backlog: BacklogMark | None = None
     outage: Outage | None = None
+    refusals: Sequence[RefusedRecord] = ()
+    """They apply before the events."""
+    read_at: float | None = None
+    """When the events and refusals were read, by Ebbtide's own clock."""
+    erasures: Sequence[str] = ()
+    """The digests of customers who are to be forgotten."""
 
 
 class ForeignRecord(EbbtideError):
@@ -98,23 +104,31 @@ def write_entries(entry: Entry) -> Iterator[bytes]:
     if entry.settings:
         rules = [it.get("rule") for it in (entry.settings, *entry.settings.get("overrides", ()))]
         yield to_json({"format": 3 if any(map(_is_later_rule, rules)) else 1, "settings": entry.settings})
-    if any(entry._replace(settings=None)):
+    if any(entry._replace(settings=None, read_at=None)):
         yield from _chunks(entry)
 
 
 def _chunks(entry: Entry) -> Iterator[bytes]:
-    events = entry.events
-    if any(_needs_format_3(it.event) for it in events):
-        content = _format_2(events) | {"format": 3}
-    else:
-        content = _format_2(events) if any(map(_PART, events)) else _format_1(events)
-    record = to_json((content if events else {"format": 1}) | _ending(entry))
-    if len(record) <= _CHUNK_BYTES or len(events) <= 1:
+    record, events, refusals = one_record(entry), entry.events, entry.refusals
+    if len(record) <= _CHUNK_BYTES or len(events) + len(refusals) <= 1:
         yield record
+        return
+    half = (len(events) + len(refusals)) // 2
+    of_events = max(half - len(refusals), 0)
+    yield from _chunks(Entry(None, events[:of_events], None, refusals=refusals[:half], read_at=entry.read_at))
+    yield from _chunks(entry._replace(events=events[of_events:], refusals=refusals[half:]))
+
+
+def one_record(entry: Entry) -> bytes:
+    """Of any size, and without the settings."""
+    events = entry.events
+    if entry.erasures or any(_needs_format_3(it.event) for it in events):
+        content = _format_2(events) | {"format": 3}
+    elif any(map(_PART, events)):
+        content = _format_2(events)
     else:
-        half = len(events) // 2
-        yield from _chunks(Entry(None, events[:half], None))
-        yield from _chunks(entry._replace(events=events[half:]))
+        content = _format_1(events) if events else {"format": 1}
+    return to_json(content | _ending(entry))
 
 
 def _needs_format_3(event: Event) -> bool:
@@ -136,6 +150,12 @@ def _ending(entry: Entry) -> dict[str, Any]:
         ending["truncations"] = [it._asdict() | {"origin": it.origin._asdict()} for it in entry.truncations]
     if entry.backlog:
         ending["backlog"] = entry.backlog._asdict()
+    if entry.refusals:
+        ending["refusals"] = [it._asdict() for it in entry.refusals]
+    if entry.read_at and (entry.events or entry.refusals):
+        ending["read_at"] = entry.read_at
+    if entry.erasures:
+        ending["erasures"] = entry.erasures
     if entry.outage:
         ending["outage"] = entry.outage._asdict()
     if entry.progress:
@@ -198,6 +218,9 @@ def read_entry(raw: bytes | None) -> Entry:
         ],
         BacklogMark(**record["backlog"]) if "backlog" in record else None,
         Outage(**record["outage"]) if "outage" in record else None,
+        tuple(RefusedRecord(**it) for it in record.get("refusals", ())),
+        record.get("read_at"),
+        record.get("erasures", ()),
     )
 
 

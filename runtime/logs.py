@@ -68,10 +68,13 @@ class AlarmLog:
             if output.kind == "fit":
                 record = json.loads(output.value)
                 self._set("silence", record["pool"], None, on=record["silence"]["alarm"])
+                self._set(
+                    "clock", record["pool"], None, on=bool(record["clock_error"]), cause=record["clock_error"]
+                )
                 self._set("drift", record["pool"], record["queue"], on=record["alarm"])
 
-    def _set(self, alarm: str, pool: str, queue: str | None, *, on: bool) -> None:
+    def _set(self, alarm: str, pool: str, queue: str | None, *, on: bool, **more: object) -> None:
         if on != ((alarm, pool, queue) in self._raised):
             self._raised ^= {(alarm, pool, queue)}
             level, state = (logging.WARNING, "on") if on else (logging.INFO, "off")
-            _log.log(level, "%s alarm %s", alarm, state, extra={"pool": pool, "queue": queue})
+            _log.log(level, "%s alarm %s", alarm, state, extra={"pool": pool, "queue": queue} | more)

@@ -35,6 +35,9 @@ class Metrics:
         self._signals = self._counter("signals", "Signals sent", "kind", "topic")
         self._outputs = self._counter("outputs", "Records sent", "topic")
         self.dead_letters = self._counter("dead_letters", "Records refused")
+        self._ignored = self._counter(
+            "ignored_fields", "Wrong optional fields of events that were kept", "field"
+        )
         self._skipped = self._counter("skipped_records", "Tombstones, and records filtered out", "reason")
         self._irregular = {
             "late": self._counter("late_events", "Events that came after the allowed lateness"),
@@ -61,6 +64,8 @@ class Metrics:
 
     def count_intake(self, batch: IntakeBatch) -> None:
         self.dead_letters.inc(len(batch.dead_letters))
+        for name, count in batch.ignored.items():
+            self._ignored.labels(name).inc(count)
         for reason, count in batch.skipped.items():
             self._skipped.labels(reason).inc(count)
 
@@ -94,6 +99,7 @@ _STATE = {
     "waiting_customers": ("Customers who are owed a reply", ["pool"]),
     "longest_wait_seconds": ("How long the first of them has waited, by the clock", ["pool"]),
     "silence_alarm": ("1 while signals are held because the pool is too silent", ["pool"]),
+    "clock_alarm": ("1 while closes are held because a producer's clock is wrong", ["pool"]),
     "drift_alarm": ("1 while the traffic has moved away from the model", ["pool", "queue"]),
     "promised_risk": ("The share of premature signals that the rule promises", ["pool", "queue"]),
     "realised_risk": ("The share that is estimated from what followed", ["pool", "queue"]),
@@ -145,6 +151,7 @@ def _pool_samples(pool: Pool, status: Mapping[str, Any]) -> Iterator[_Sample]:
     yield "waiting_customers", (pool.name,), status["waiting"]
     yield "longest_wait_seconds", (pool.name,), max(time.time() - parse_time(since), 0) if since else 0
     yield "silence_alarm", (pool.name,), status["held"]
+    yield "clock_alarm", (pool.name,), bool(status["clock_error"])
     for queue, policy in pool.policies.by_queue.items():
         yield "model_info", (pool.name, queue or "", policy.label, policy.rule.name), 1
     for queue, stats in pool.queue_stats.by_queue.items():

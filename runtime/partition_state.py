@@ -17,6 +17,7 @@ from ..engine.settings import EngineSettings
 from ..engine.state.cache import UnpackedLimit
 from ..models.errors import EbbtideError
 from .fetched import NO_EPOCH
+from .health import Health
 from .journal import BacklogMark, Entry, ForeignRecord, Origin, read_entry
 from .seen import EventPosition, SeenEvents
 
@@ -147,12 +148,17 @@ class PartitionState:
     def _apply(self, entry: Entry) -> Iterator[None]:
         if entry.settings is not None:
             self.engine.configure(EngineSettings.from_stored(entry.settings))
+        read_at = entry.read_at or math.inf
+        for refused in entry.refusals:
+            self.engine.note_refusal(refused, read_at)
         for it in filter(self.position.seen.admit, entry.events):
-            self.engine.apply(it.event)
+            self.engine.apply(it.event, read_at)
             self._tally[KIND_OF[type(it.event)]] += 1
         yield
         for truncation in entry.truncations:
             self.position.seen.rewind(truncation)
+        for digest in entry.erasures:
+            self.engine.erase(digest)
         if entry.outage:
             self.engine.note_outage(entry.outage)
         if entry.backlog and self.progress == -math.inf:
@@ -173,3 +179,9 @@ class PartitionState:
             position.backlog[share] = mark.read_up_to
         read_up_to = min(map(max, position.backlog, position.progress))
         yield from self.engine.letting_go(read_up_to - self.engine.settings.lateness_seconds, mark.at)
+
+
+def why_not_ready(health: Health, states: Mapping[int, PartitionState]) -> list[str]:
+    pools = (pool for state in states.values() for pool in state.engine.pools.values())
+    clocks = dict.fromkeys(filter(None, (pool.clocks.error for pool in pools)))
+    return [*health.why_not_ready({number: state.progress for number, state in states.items()}), *clocks]

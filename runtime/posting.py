@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..engine.events import EVENT_TYPES, Event
+from ..engine.events import EVENT_TYPES
 from ..engine.inputs.decoding import Decoded, Decoder
 from ..engine.inputs.mapping import Source
 from ..engine.inputs.parsing import NOT_AN_OBJECT, parse_record
+from ..engine.inputs.refusals import refusal_of
 from ..engine.outputs import to_json
 from ..models.errors import EbbtideError
+from .backend import Inputs
 from .fetched import FetchedRecord
 from .intake import dead_letter, refusing_on_error
 from .settings import RuntimeSettings
@@ -23,13 +25,13 @@ _DEAD_LETTER_BYTES = 1_000_000
 
 
 @dataclass
-class Posted:
-    events: list[Event] = field(default_factory=list)
+class Posted(Inputs):
     ignored: int = 0
     """Records that no source takes."""
     refused: list[dict[str, Any]] = field(default_factory=list)
     """The index of each refused record, and the cause."""
-    dead_letters: list[bytes] = field(default_factory=list)
+    ignored_fields: list[dict[str, Any]] = field(default_factory=list)
+    """The same for each wrong optional field of a record that was kept."""
 
 
 class PostDecoder:
@@ -54,6 +56,8 @@ class PostDecoder:
         for index, (record, decoded) in enumerate(zip(records, results, strict=True)):
             posted.events += decoded.events
             posted.ignored += decoded.passed_over
+            posted.refusals += [it._replace(came_at=now) for it in decoded.refused]
+            posted.ignored_fields += [{"index": index} | it._asdict() for it in decoded.ignored]
             if cause := decoded.cause:
                 key, offset = topic.encode() if topic else None, int(now * 1e6) + index
                 refused = FetchedRecord(POSTED, 0, offset, int(now * 1000), key, to_json(record))
@@ -68,7 +72,13 @@ class PostDecoder:
             if results[-1].events:
                 return results[-1]
         if not results:
-            return Decoded([], 0, [_NO_KIND if isinstance(record, dict) else NOT_AN_OBJECT])
+            is_object = isinstance(record, dict)
+            return Decoded(
+                [],
+                0,
+                [_NO_KIND if is_object else NOT_AN_OBJECT],
+                refused=refusal_of(record) if is_object else (),
+            )
         return next((it for it in results if it.causes), results[0])
 
     def _decoders_for(self, record: Any, topic: str | None) -> list[Decoder]:

@@ -37,11 +37,11 @@ class EventRoutes:
         check_size(request.content_length, MAX_EVENTS_BYTES)
         try:
             with self._requests.taking(), self._bytes.taking(_size_to_allow(request)):
-                posted = await self._decode(
-                    await read_body(request, MAX_EVENTS_BYTES), request.query.get("topic")
-                )
-                if posted.events or posted.dead_letters:
-                    await self._backend.append(posted.events, posted.dead_letters)
+                body = await read_body(request, MAX_EVENTS_BYTES)
+                with self._backend.receiving():
+                    posted = await self._decode(body, request.query.get("topic"))
+                    if posted.events or posted.dead_letters:
+                        await self._backend.append(posted)
         except (Refusal, Unavailable) as error:
             if isinstance(error, Unavailable) or error.response.status == 429:
                 self._put_off.inc()
@@ -51,6 +51,8 @@ class EventRoutes:
         self._ignored.inc(posted.ignored)
         self._refused.inc(len(posted.refused))
         answer = {"accepted": len(posted.events), "ignored": posted.ignored, "refused": posted.refused}
+        if posted.ignored_fields:
+            answer["ignored_fields"] = posted.ignored_fields
         if posted.refused and not posted.events:
             return web.json_response(
                 {"error": "refused", "message": posted.refused[0]["cause"]} | answer, status=400

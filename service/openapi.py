@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
-from ..engine.inputs.decoding import MAX_ID_CHARACTERS
+from ..engine.events import MAX_ID_CHARACTERS
 from ..engine.routing.early_close import Closable
 from ..engine.routing.router import Pick
 from .events import MAX_EVENTS_BYTES

@@ -2,8 +2,15 @@
 
 import asyncio
 import heapq
-from collections.abc import AsyncIterator, Callable, Collection, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    aclosing,
+    asynccontextmanager,
+    nullcontext,
+)
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,9 +19,9 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 from prometheus_client import CollectorRegistry, ProcessCollector
 
-from ..engine.events import EVENT_TYPES, Event
+from ..engine.events import EVENT_TYPES
 from ..models.errors import EbbtideError
-from ..runtime.backend import Page, Place, Unavailable
+from ..runtime.backend import Inputs, Page, Place, Unavailable
 from ..runtime.fetched import FetchedRecord
 from ..runtime.journal import partition_of
 from .kafka.clients import producer, reader
@@ -85,13 +92,16 @@ class KafkaBackend:
                 *(it.close() for it in (self._writer, self._signals, self._states, self._watcher))
             )
 
-    async def append(self, events: Sequence[Event], dead_letters: Sequence[bytes]) -> None:
+    async def append(self, inputs: Inputs) -> None:
         async with self._writer.using() as client:
             delivery = Delivery(client)
             try:
-                await send_posted(delivery, self._settings, events, dead_letters)
+                await send_posted(delivery, self._settings, inputs)
             finally:
                 delivery.abandon()
+
+    def receiving(self) -> AbstractContextManager[None]:
+        return nullcontext()  # to the workers, `serve` is one more producer
 
     def note_refusal(self) -> None:
         """The workers cannot be told. Their silence guard notices a refusal that lasts."""

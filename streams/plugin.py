@@ -20,7 +20,7 @@ from ..runtime.fetched import Bookmark
 from ..runtime.health import Health
 from ..runtime.journal import Origin, partition_of
 from ..runtime.metrics import Metrics
-from ..runtime.partition_state import PartitionState
+from ..runtime.partition_state import PartitionState, why_not_ready
 from ..runtime.probes import LIVE_PATHS, add_probes, listening
 from .kafka.clients import MAX_RECORD_BYTES
 from .kafka.internals import reset_poll_timer
@@ -128,7 +128,7 @@ class Plugin:
 
     def why_not_ready(self) -> list[str]:
         """Empty once every partition here is recovered and has caught up with its inputs."""
-        return self._health.why_not_ready({number: it.progress for number, it in self._states.items()})
+        return why_not_ready(self._health, self._states)
 
     async def _start(self) -> None:
         settings = self.settings

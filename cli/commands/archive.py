@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from ...offline.archive.writer import writing
+from ...offline.log import log_of
 from ...runtime.backend import KeptRecords
 from ...runtime.tools.history import Cursor, HistorySource, ReadFrom
 from ..copying import copy
@@ -36,6 +37,10 @@ def archive(kept: KeptRecords, folder: Path, read_from: ReadFrom) -> HistorySour
     with writing(folder) as writer:
         reader = kept.history(Cursor.load(writer.manifest.cursor), read_from)
         copy(reader, lambda log, last: writer.commit(log, reader.cursor.dump(), reader.losses, complete=last))
+        if erasures := reader.cursor.erasures:
+            writer.erase(erasures)
+            erasures.clear()
+            writer.commit(log_of([]), reader.cursor.dump(), [], complete=True)
     counts = ", ".join(f"{count:,} {kind}" for kind, count in writer.written.items())
     print(f"Added to {folder}: {counts}." if counts else f"{folder} is up to date.", flush=True)
     for kind, lines in (("note", reader.notes), ("warning", reader.losses)):

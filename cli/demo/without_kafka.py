@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...engine.events import Assignment, Event, Message, Presence
 from ...local.backend import opening
-from ...runtime.backend import Consume
+from ...runtime.backend import Consume, Inputs
 from ...runtime.settings import RuntimeSettings
 from .traffic import NOW
 
@@ -24,11 +24,13 @@ async def run_without_kafka(
         opening(Path(folder), settings, consume) as backend,
     ):
         steps = _due_events(traffic)
-        await backend.append(next(steps), [])  # the past comes first, as a backlog, so that nothing is late
+        await backend.append(
+            Inputs(next(steps))
+        )  # the past comes first, as a backlog, so that nothing is late
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(backend.run(asyncio.Event()))
             for events in steps:
-                await backend.append(events, [])
+                await backend.append(Inputs(events))
                 await asyncio.sleep(_STEP_SECONDS)
 
 

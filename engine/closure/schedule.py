@@ -3,6 +3,7 @@
 import math
 from typing import Literal
 
+from ..monitoring.clock_guard import ClockGuard
 from ..outputs import Signal
 from ..state.agents import AgentRegistry
 from ..state.conversation import Conversation
@@ -27,11 +28,13 @@ class Schedule:
         deadlines: DeadlineCache,
         agents: AgentRegistry,
         outages: Outages,
+        clocks: ClockGuard,
     ) -> None:
         self._conversations = conversations
         self._deadlines = deadlines
         self._agents = agents
         self._outages = outages
+        self._clocks = clocks
         self._timers = Timers()
 
     @property
@@ -81,11 +84,11 @@ class Schedule:
                 self._conversations.cache.trim()
 
     def _held_until(self, conversation: Conversation, at: float, task: Task) -> float:
-        """A task waits after a late event. After an outage, so does one that would end the conversation."""
-        if self._outages and (
+        """A task waits after a late event. One that ends a chat also waits for outages and wrong clocks."""
+        if (self._outages or at < self._clocks.holds_until) and (
             task == "expire" or (task not in ("remind", "retire") and self._deadlines.may_close(conversation))
         ):
-            at = self._outages.put_off(at, conversation.active_at)
+            at = max(self._outages.put_off(at, conversation.active_at), self._clocks.holds_until)
         return max(at, conversation.held_until)
 
     def _soonest(self, conversation: Conversation) -> float:

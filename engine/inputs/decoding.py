@@ -11,6 +11,7 @@ from ...models.model import BUILT_IN, parse_model
 from ..closure.rule import rule_of
 from ..events import (
     DEFAULT_POOL,
+    MAX_ID_CHARACTERS,
     Action,
     Assignment,
     Event,
@@ -18,6 +19,7 @@ from ..events import (
     Message,
     ModelUpdate,
     Presence,
+    RefusedRecord,
     Sender,
     Status,
 )
@@ -25,11 +27,11 @@ from ..monitoring.drift_baseline import baseline_of
 from .cues import Cue, CueWords
 from .mapping import REQUIRED, Source, folded
 from .parsing import parse_record
+from .refusals import refusal_in_bytes, refusal_of
 from .text import TextReducer, reducer_for
 from .times import iso, parse_time
 from .unpacking import Found, Refused, Unpacker
 
-MAX_ID_CHARACTERS = 256
 MAX_QUEUES = 256
 MAX_WORDS = 1_000_000
 MAX_CUES = sum(Cue)
@@ -283,6 +285,8 @@ class Decoded(NamedTuple):
     """Items of lists in the record, of which the mapping reads only one position."""
     ignored: Sequence[Ignored] = ()
     """The wrong optional fields of the events that were kept."""
+    refused: Sequence[RefusedRecord] = ()
+    """The conversations that the refusals name."""
 
     @property
     def cause(self) -> str | None:
@@ -298,33 +302,37 @@ class Decoder:
     """Reads the records of one topic. `latest` is the newest timestamp to believe."""
 
     def __init__(self, sources: Sequence[Source], cues: CueWords | None = None) -> None:
-        self.unpacker = Unpacker(sources)
+        self.unpacker, self._sources = Unpacker(sources), sources
         self.runs_programs = self.unpacker.runs_programs
         self._reducer = reducer_for(cues or _ENGLISH)
 
     def decode(self, raw: bytes, latest: float) -> Decoded:
         try:
-            record = parse_record(raw)
+            decoded = self.read(parse_record(raw), latest)
         except EbbtideError as error:
-            return Decoded([], 0, [str(error)])
-        return self.read(record, latest)
+            decoded = Decoded([], 0, [str(error)])
+        if decoded.causes and not (decoded.events or decoded.refused):
+            return decoded._replace(refused=refusal_in_bytes(raw, self._sources))
+        return decoded
 
     def read(self, record: Any, latest: float) -> Decoded:
         """`record` is a JSON value."""
         events, passed_over, causes, unread, ignored = [], 0, [], 0, list[Ignored]()
+        refused: list[RefusedRecord] = []
         for piece in self.unpacker.unpack(record):
             if isinstance(piece, Found):
                 try:
                     events.append(self.event_of(piece, latest, ignored))
                 except EbbtideError as error:
                     causes.append(str(error))
+                    refused += refusal_of(piece.mapper.translate(piece.record))
                 if self.unpacker.indexes_lists:
                     unread += sum(self.unpacker.unread_items(piece).values())
             elif isinstance(piece, Refused):
                 causes.append(piece.cause)
             else:
                 passed_over += 1
-        return Decoded(events, passed_over, causes, unread, ignored)
+        return Decoded(events, passed_over, causes, unread, ignored, refused)
 
     def event_of(self, found: Found, latest: float, ignored: list[Ignored] | None = None) -> Event:
         own: list[Ignored] = []

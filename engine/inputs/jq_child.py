@@ -19,7 +19,7 @@ if sys.platform != "win32":
     import resource
 
 
-def _limit_time(seconds: int) -> None:
+def _limit_time(seconds: float) -> None:
     """jq cannot be interrupted, so passing the limit ends the process."""
     if sys.platform == "win32":
         faulthandler.dump_traceback_later(seconds, exit=True)
@@ -43,7 +43,7 @@ def main() -> None:
     answers.flush()
     for request in requests:
         seconds, memory_bytes, record = request.split(b" ", 2)
-        _limit_time(int(seconds))
+        _limit_time(float(seconds))
         _limit_memory(int(memory_bytes))
         try:
             answer = "+" + program.input_text(record.decode()).first()

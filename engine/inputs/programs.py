@@ -1,10 +1,12 @@
 """Runs a source's jq program on records, within limits of time, memory and output."""
 
+import math
 import re
 import signal
 import subprocess
 import sys
 import threading
+import time
 import weakref
 from contextlib import suppress
 from functools import lru_cache
@@ -18,6 +20,8 @@ from .parsing import MAX_RECORD_BYTES
 
 MAX_EVENTS = 10_000
 MAX_CPU_SECONDS = 2
+_WARY_SECONDS, _WARY_CPU_SECONDS = 60.0, 0.05
+"""For so long after a record has used up its time, the next get this much, and more by their size."""
 _MEMORY_BYTES = 512 << 20
 _MEMORY_PER_RECORD_BYTE = 60
 _CAUSE_CHARACTERS = 300
@@ -64,13 +68,19 @@ class Program:
         self._text = text
         self._lock = threading.Lock()
         self._child: _Child | None = None
+        self._wary_until = -math.inf
 
     def run(self, record: Any) -> list[Any]:
         """The program's outputs. An `OSError` is no fault of the record's."""
         data = orjson.dumps(record)
         limit = MAX_EVENTS * (scale := allowance(len(data)))
         memory_bytes = _MEMORY_BYTES + _MEMORY_PER_RECORD_BYTE * MAX_RECORD_BYTES * (scale - 1)
-        answer = self._ask(b"%d %d [%d,%b]\n" % (MAX_CPU_SECONDS * scale, memory_bytes, limit + 1, data))
+        seconds: float = MAX_CPU_SECONDS * scale
+        if time.monotonic() < self._wary_until:  # every other record waits behind this one
+            seconds = min(
+                seconds, round(_WARY_CPU_SECONDS + MAX_CPU_SECONDS * len(data) / MAX_RECORD_BYTES, 2)
+            )
+        answer = self._ask(b"%g %d [%d,%b]\n" % (seconds, memory_bytes, limit + 1, data), seconds)
         if answer.startswith(b"-"):
             cause = _QUOTED_VALUES.sub(r"\1", orjson.loads(answer[1:]))
             raise EbbtideError(f"jq: {cause[:_CAUSE_CHARACTERS]}")
@@ -83,7 +93,7 @@ class Program:
             raise too_many_events(limit)
         return events
 
-    def _ask(self, request: bytes) -> bytes:
+    def _ask(self, request: bytes, seconds: float) -> bytes:
         with self._lock:
             # Twice, since something else may have killed the child, and the record would take the blame.
             for _ in range(2):
@@ -92,7 +102,8 @@ class Program:
                     self._child = child  # kept only now: an interrupted child would answer out of step
                     return answer
                 if child.ran_out_of_time():
-                    raise RecordOverLimit(f"jq: stopped at the limit of {MAX_CPU_SECONDS} CPU seconds")
+                    self._wary_until = time.monotonic() + _WARY_SECONDS
+                    raise RecordOverLimit(f"jq: stopped at the limit of {seconds:g} CPU seconds")
         raise RecordOverLimit(f"jq: crashed, or passed the limit of {_MEMORY_BYTES >> 20} MB of memory")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from ..closure.deadline_cache import DeadlineCache
 from ..inputs.times import iso
 from ..scores import by_direction
+from ..section import DAY
 from ..settings import EngineSettings
 from ..state.conversation import Conversation
 
@@ -20,6 +21,7 @@ _MOST_EXPECTED_EACH = 3.0
 """One pasted document makes the model expect many replies, but their absence is one piece of evidence."""
 _MOST_REPORTED = 1000.0
 """Counting stops here, so that a very large pool need not be read to its end."""
+_YEAR = 365 * DAY
 _TRACK_RECORD = 10
 """A hold lasts at most this many times as long as the pool has been seen to have traffic."""
 
@@ -37,7 +39,8 @@ class FeedGuard:
 
     def hear(self, time: float) -> bool:
         """Note a message. True if it ends an alarm and leaves the outage unfilled: messages were lost."""
-        if time < self.first_at:
+        # A time that is years from the rest, as of a clock that was never set, shows no traffic.
+        if self.newest_at - _YEAR < time < self.first_at or time > self.newest_at + _YEAR:
             self.first_at = time
         if time <= self.newest_at:
             return False

@@ -7,6 +7,7 @@ from ..mode import Mode
 from ..outbox import Outbox
 from ..state.conversation import Conversation
 from ..timers import Timers
+from .clock_guard import ClockGuard
 from .drift_baseline import MOST_MESSAGES
 from .feed_guard import FeedGuard
 from .queue_stats import QueueStatsTable
@@ -14,7 +15,13 @@ from .queue_stats import QueueStatsTable
 
 class Residuals:
     def __init__(
-        self, mode: Mode, deadlines: DeadlineCache, stats: QueueStatsTable, silence: FeedGuard, outbox: Outbox
+        self,
+        mode: Mode,
+        deadlines: DeadlineCache,
+        stats: QueueStatsTable,
+        silence: FeedGuard,
+        clocks: ClockGuard,
+        outbox: Outbox,
     ) -> None:
         self.unsent = Timers()
         """When each conversation has a point to send. In a replay, points wait for its next task."""
@@ -22,6 +29,7 @@ class Residuals:
         self._deadlines = deadlines
         self._stats = stats
         self._silence = silence
+        self._clocks = clocks
         self._outbox = outbox
 
     def note_messages(self, conversation: Conversation) -> None:
@@ -66,7 +74,13 @@ class Residuals:
                 self.send_fit(conversation.queue, until)
 
     def send_fit(self, queue: str | None, at: float) -> None:
-        self._outbox.fit(self._stats.report(queue, at) | {"silence": self._silence.report()})
+        alarms = {"silence": self._silence.report(), "clock_error": self._clocks.error}
+        self._outbox.fit(self._stats.report(queue, at) | alarms)
+
+    def send_alarms(self, at: float) -> None:
+        """One of the pool's guards has gone on or off."""
+        for queue in sorted(self._stats.by_queue, key=lambda queue: queue or "") or [None]:
+            self.send_fit(queue, at)
 
     def send_news(self, at: float, not_since: float = math.inf) -> None:
         """Send the fit of each queue that has news, unless it has had one since `not_since`."""

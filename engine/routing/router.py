@@ -172,7 +172,8 @@ class Router:
             return f"the worker is {lag:.0f} s behind its inputs"
         if any(pool in status.pools and status.pools[pool].held for status in statuses):
             return "the pool has gone silent, so its feed may be down"
-        return None
+        errors = (status.pools[pool].clock_error for status in statuses if pool in status.pools)
+        return next(filter(None, errors), None)
 
     def _statuses_covering(self, pool: str) -> list[WorkerStatus]:
         """The status that lists a pool. One too new to be listed is covered by all of them together."""

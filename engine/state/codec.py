@@ -89,7 +89,8 @@ def load_conversation(conversation_id: str, value: bytes) -> Conversation:
     # Both are copied, since a read-only array would make numba compile each kernel again.
     transcript["row_bytes"] = bytearray(transcript.pop("rows"))
     transcript["tail"] = np.frombuffer(transcript["tail"]).copy() if transcript["tail"] else NO_TAIL
-    transcript["failures"] = [tuple(it) for it in transcript.get("failures", ())]
+    for name in ("failures", "doubts"):
+        transcript[name] = [tuple(it) for it in transcript.get(name, ())]
     fields["transcript"] = Transcript(**transcript)
     fields["changes"] = [Change(*change) for change in fields.get("changes", ())]
     for name in ("signal", "first_close"):

@@ -13,7 +13,7 @@ whatever order it came in. A reply is owed in the last three states, and a dot l
 
 `turns` tells the first four apart, and `_speaks_for_the_centre` says whose answers count. A reopening counts
 as a transfer. "Taken back" is an assignment to the agent who gave the last answer, with nobody in between.
-Under `close_on_thanks`, parting thanks excuse `remarked`.
+Under `close_on_thanks`, parting thanks excuse `remarked`. A refused record counts as a question.
 """
 
 import math
@@ -97,6 +97,8 @@ def _owed_since(conversation: Conversation, rule: Rule) -> tuple[float | None, l
     answered_at, answerer, inputs = _turns_since_the_answer(conversation, rule)
     if moves and moves[-1].time >= answered_at:
         inputs += _handovers(conversation, answered_at, answerer)
+    if transcript.doubts:
+        inputs += [(time, QUESTION) for time, _, _ in transcript.doubts if time >= answered_at]
     if not inputs and answered_at > -math.inf:
         return None, inputs
     if len(inputs) > 1:

@@ -64,7 +64,13 @@ class ConversationTable(dict[str, Conversation]):
         return self._retired.earliest + settings.retain_finished_seconds
 
     def evict_oldest(self) -> Conversation:
-        conversation = self.pop(self._retired.pop())
+        self.remove(conversation := self[self._retired.pop()])
+        return conversation
+
+    def remove(self, conversation: Conversation) -> None:
+        del self[conversation.id]
+        self.waiting.set(conversation, None)
+        self.closed.cancel(conversation.id)
+        self._retired.cancel(conversation.id)
         self.cache.remove(conversation)
         self.unsaved[conversation.id] = None
-        return conversation

@@ -4,6 +4,7 @@ import hashlib
 import math
 import struct
 from math import nan
+from operator import itemgetter
 from typing import Self
 
 import msgspec
@@ -14,7 +15,7 @@ from ...models.intensity import NO_TAIL, compensator_points, fold_row, insert_ro
 from ...models.jit import Floats
 from ...models.tail import tail_time
 from ..events import Message
-from .turns import REACTION, digest, turn_of, with_turn
+from .turns import REACTION, Doubt, digest, turn_of, with_turn
 
 MAX_ROWS = 128
 """Messages held one by one. Older ones are summed into the tail."""
@@ -53,6 +54,7 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
     turns: bytes = b""
     failures: list[tuple[float, int]] = msgspec.field(default_factory=list)
     """When each reply was found to be undelivered, and the digest of its id."""
+    doubts: list[Doubt] = msgspec.field(default_factory=list)
     authors: dict[str | None, float] = msgspec.field(default_factory=dict)
     """When each agent last wrote. None stands for messages that named no agent."""
 
@@ -112,6 +114,15 @@ class Transcript(msgspec.Struct, eq=False, gc=False, omit_defaults=True, rename=
         rows, place = insert_row(self.rows, time, party, *marks)
         self.row_bytes = bytearray(rows.data)
         return self.folded + place
+
+    def note_doubt(self, doubt: Doubt) -> None:
+        if doubt not in self.doubts:
+            self.doubts = sorted([*self.doubts, doubt], key=itemgetter(0))[-MAX_FAILURES:]
+
+    def note_read(self, event_id: str | None, time: float) -> None:
+        """An event with a refused record's id, or its time if it had none, is that record mended."""
+        mark = digest(event_id)
+        self.doubts = [it for it in self.doubts if (it[1] != mark if it[1] else it[2] != time)]
 
     def note_failure(self, time: float, message_id: str | None) -> bool:
         """A reply was not delivered, and may itself be still to come. False if that was known."""

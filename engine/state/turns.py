@@ -19,6 +19,9 @@ _MOST_BYTES = MAX_TURNS * _RECORD.size
 TurnRecord = tuple[float, int, bool, int, int]
 """The time, the `Turn`, whether a bot wrote it, and the digests of its author and its id."""
 
+Doubt = tuple[float, int, float | None]
+"""When a question may have been missed. Then, of a refused record, the digest of its id and its own time."""
+
 
 class Turn(IntEnum):
     """In the order that they take effect at one instant. The values are stored."""

@@ -10,7 +10,7 @@ A commit has three steps:
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -20,10 +20,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ...engine.erasure import digest_of
 from ...engine.events import Kind
 from ...engine.section import DAY
 from ...models.errors import EbbtideError
-from ..log import SCHEMAS, Log, joined, retries, times_of
+from ..log import SCHEMAS, Log, coded, holds, joined, retries, times_of
 from .manifest import (
     MANIFEST,
     STAGING,
@@ -36,7 +37,7 @@ from .manifest import (
     read_part,
 )
 
-_LOCK = "_lock"
+_LOCK, _DRAFT = "_lock", "_rewritten"
 _LOSSES_KEPT = 20
 
 
@@ -88,6 +89,26 @@ class ArchiveWriter:
         self._store(Manifest(commits=number, complete=complete, losses=known, cursor=cursor))
         self._move_staged_parts()
 
+    def erase(self, digests: Collection[str]) -> int:
+        """Remove these customers' conversations, and count them. After a crash, run it again."""
+        parts = [it for it in parts_in(self._folder, "*/date=*/*") if it.kind != "presence"]
+        erased, naming = set[tuple[str, str]](), set[Part]()
+        for part in parts:
+            table = read_part(self._folder, part)
+            ids = [it for it in coded(table["customer_id"])[1].to_pylist() if digest_of(it) in digests]
+            if ids and len(own := table.filter(holds(table["customer_id"], *ids))):
+                erased.update(_conversations_in(own))
+                naming.add(part)
+        # Those that name the customer go last, since only they show which conversations were theirs.
+        for part in sorted(parts, key=naming.__contains__) if erased else ():
+            table = read_part(self._folder, part)
+            if not all(is_kept := [it not in erased for it in _conversations_in(table)]):
+                with _durable(draft := self._folder / STAGING / _DRAFT) as stream:
+                    pq.write_table(as_stored(table.filter(is_kept)), stream, compression="zstd")
+                os.replace(draft, self._folder / part.place)
+                _sync_folder((self._folder / part.place).parent)
+        return len(erased)
+
     def _stage(self, part: Part, table: pa.Table) -> None:
         if len(table := self._without_known_ids(part, table)):
             with _durable(self._folder / STAGING / part.name) as stream:
@@ -120,6 +141,10 @@ class ArchiveWriter:
             place.parent.mkdir(parents=True, exist_ok=True)
             os.replace(staged, place)
             _sync_folder(place.parent)
+
+
+def _conversations_in(table: pa.Table) -> Iterator[tuple[str, str]]:
+    return zip(table["pool"].to_pylist(), table["conversation_id"].to_pylist(), strict=True)
 
 
 @contextmanager

@@ -16,11 +16,10 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...engine.events import Action, Presence, Sender, Status
+from ...engine.events import MAX_ID_CHARACTERS, Action, Presence, Sender, Status
 from ...engine.inputs.decoding import (
     MAX_CAPACITY,
     MAX_CUES,
-    MAX_ID_CHARACTERS,
     MAX_QUEUES,
     MAX_WORDS,
     validate,

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import Field, ValidationError
 
-from ...engine.events import DEFAULT_POOL
-from ...engine.inputs.decoding import MAX_ID_CHARACTERS, MAX_WORDS
+from ...engine.events import DEFAULT_POOL, MAX_ID_CHARACTERS
+from ...engine.inputs.decoding import MAX_WORDS
 from ...engine.inputs.times import LATEST
 from ...engine.section import DAY, Probability, Seconds, Section
 from ...models.array_layout import SENDER, SENTIMENT, TIME, WORDS

@@ -94,4 +94,4 @@ async def resend(kept: KeptRecords, settings: RuntimeSettings, letters: Sequence
             records.append(
                 FetchedRecord(it.topic, it.partition, it.offset, -1, it.key_base64, it.value_base64)
             )
-    await kept.resend(records, posted.events, posted.dead_letters, [letter.identity for letter in letters])
+    await kept.resend(records, posted, [letter.identity for letter in letters])

@@ -24,6 +24,8 @@ class Cursor:
     settings: dict[str, Any] | None = None
     """The newest that a worker announced in the journal."""
     settings_at: float = 0.0
+    erasures: list[str] = field(default_factory=list)
+    """The digests of the customers whom the journal asked to forget, until the archive has."""
 
     def unseen(self, events: Iterable[Journalled]) -> list[Event]:
         """Repeats are skipped as the engine skips them. Models are no part of the history."""
@@ -40,6 +42,7 @@ class Cursor:
                 if entry.settings and record.timestamp / 1000 >= self.settings_at:
                     self.settings, self.settings_at = entry.settings, record.timestamp / 1000
                 yield from entry.events
+                self.erasures += entry.erasures
                 for truncation in entry.truncations:
                     self.rewind(truncation)
 
@@ -58,11 +61,13 @@ class Cursor:
             ],
             "settings": self.settings,
             "settings_at": self.settings_at,
+            "erasures": self.erasures,
         }
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> Self:
         cursor = cls(settings=stored.get("settings"), settings_at=stored.get("settings_at", 0.0))
+        cursor.erasures += stored.get("erasures", ())
         for topic, topic_id, partition, offset, *named in stored.get("positions", ()):
             bookmark = Bookmark(**named[0]) if named else Bookmark(offset)
             cursor.bookmarks[Origin(topic, topic_id, partition)] = bookmark

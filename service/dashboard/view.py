@@ -60,6 +60,7 @@ def view(board: Board, query: Query, client: ScoreReader) -> Json:
         "pools": names,
         "stale_reason": client.stale_reason(name),
         "held": any(it.held for it in statuses),
+        "clock_error": status.clock_error,
         "skipped": board.skipped + client.skipped_records,
         "totals": _totals(pool, work, states) | {"open": status.conversations},
         "waiting": _waiting(pool, listed, status),

@@ -25,15 +25,18 @@ from .metadata import TopicInfo, describe_topics
 
 Config = dict[str, str]
 
+COMPACTION_LAG = "max.compaction.lag.ms"
 _COMPACTED = {
     "cleanup.policy": "compact",
     # Only closed segments are compacted, and recovery reads whatever is not.
     "segment.bytes": str(32 * 1024 * 1024),
     "segment.ms": str(10 * 60 * 1000),
     "min.cleanable.dirty.ratio": "0.3",
+    COMPACTION_LAG: str(24 * 3600 * 1000),  # or a deleted record may stay for ever
 }
 _DISPENSABLE = (
     ("segment.bytes", "segment.ms", "min.cleanable.dirty.ratio"),
+    (COMPACTION_LAG,),
     ("min.insync.replicas",),
     ("max.message.bytes",),
     ("retention.bytes",),
@@ -69,7 +72,7 @@ async def ensure_topics(settings: Settings) -> TopicLayout:
                 raise EbbtideError(f"the source topic {foreign[0]} does not exist")
             if missing := {name: config for name, config in configs.items() if name not in found}:
                 found |= await create_topics(client, settings, missing, _partition_counts(settings, found))
-            actual = await _describe_configs(client, list(configs))
+            actual = await describe_configs(client, list(configs))
     except KafkaError as error:
         raise TopicsUnavailable(f"cannot prepare the topics at {settings.bootstrap}: {error}") from None
     _check(settings, found, actual)
@@ -163,7 +166,7 @@ async def _wait_until_visible(client: AIOKafkaAdminClient, names: list[str]) -> 
     raise TopicsUnavailable(f"the topics {', '.join(names)} were created but do not show")
 
 
-async def _describe_configs(client: AIOKafkaAdminClient, topics: list[str]) -> dict[str, Config]:
+async def describe_configs(client: AIOKafkaAdminClient, topics: list[str]) -> dict[str, Config]:
     """A topic whose settings may not be read has none here."""
     responses = await client.describe_configs([ConfigResource(ConfigResourceType.TOPIC, it) for it in topics])
     return {

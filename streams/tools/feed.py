@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import orjson
 
 from ...engine.events import KIND_OF, Assignment, Event, Kind, Message, ModelUpdate, Presence
-from ...runtime.intake import own_record
+from ...runtime.backend import Inputs
+from ...runtime.intake import own_record, own_refusal
 from ..kafka.delivery import Delivery, delivering
 from ..kafka.topics import ensure_topics
 from ..settings import Settings
@@ -45,13 +46,15 @@ async def publish(
     return counts
 
 
-async def send_posted(
-    delivery: Delivery, settings: Settings, events: Iterable[Event], dead_letters: Iterable[bytes]
-) -> None:
+async def send_posted(delivery: Delivery, settings: Settings, inputs: Inputs) -> None:
     """Returns once the broker has them all. A worker reads the events as they are, whatever its sources."""
-    for event in events:
+    for refused in inputs.refusals:
+        await delivery.send(
+            settings.topic("messages"), refused.conversation_id.encode(), own_refusal(refused)
+        )
+    for event in inputs.events:
         await delivery.send(settings.topic(KIND_OF[type(event)]), _key_of(event), own_record(event))
-    for letter in dead_letters:
+    for letter in inputs.dead_letters:
         await delivery.send(settings.topic("dead-letters"), None, letter)
     await delivery.confirm()
 

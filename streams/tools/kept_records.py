@@ -5,16 +5,18 @@ from collections.abc import Sequence
 
 from aiokafka.errors import KafkaError
 
-from ...engine.events import Event
+from ...engine.erasure import digest_of
 from ...models.errors import EbbtideError
+from ...runtime.backend import Inputs
 from ...runtime.fetched import FetchedRecord
+from ...runtime.journal import Entry, write_entries
 from ...runtime.tools.dead_letters import RESENT
 from ...runtime.tools.history import Cursor, ReadFrom
 from ..kafka.clients import admin, producer
-from ..kafka.delivery import delivering
-from ..kafka.metadata import describe_topics
+from ..kafka.delivery import delivering, send
+from ..kafka.metadata import describe_topics, partitions_of
 from ..kafka.reading import read_topics
-from ..kafka.topics import create_topics, ensure_topics
+from ..kafka.topics import COMPACTION_LAG, create_topics, describe_configs, ensure_topics
 from ..settings import Settings
 from .feed import send_posted
 from .history_reader import HistoryReader
@@ -44,17 +46,44 @@ class KafkaRecords:
     async def resend(
         self,
         records: Sequence[FetchedRecord],
-        events: Sequence[Event],
-        dead_letters: Sequence[bytes],
+        inputs: Inputs,
         marks: Sequence[bytes],
     ) -> None:
         await self._create_marks()
         async with delivering(self._settings) as delivery:
             for record in records:
                 await delivery.send(record.topic, record.key, record.value)
-            await send_posted(delivery, self._settings, events, dead_letters)
+            await send_posted(delivery, self._settings, inputs)
             for mark in marks:
                 await delivery.send(self._settings.topic(RESENT), mark, b"{}")
+
+    async def erase(self, customer_id: str) -> str:
+        """Through the journal, since only that reaches every pool."""
+        settings, (journal, state) = self._settings, map(self._settings.topic, ("journal", "state"))
+        (request,) = write_entries(Entry(None, [], None, erasures=[digest_of(customer_id)]))
+        try:
+            async with (
+                admin(settings) as client,
+                producer(settings) as writer,
+                asyncio.timeout(_CONFIRM_SECONDS),
+            ):
+                if not (topics := await describe_topics(client, [journal])):
+                    raise EbbtideError(f"the topic {journal} does not exist; check --prefix")
+                await send(writer, {place: [(None, request)] for place in partitions_of(topics)})
+                lag_ms = (await describe_configs(client, [state]))[state].get(COMPACTION_LAG)
+        except (KafkaError, TimeoutError) as error:
+            raise EbbtideError(
+                f"Kafka did not confirm the request ({str(error) or 'no answer'}); try again"
+            ) from None
+        when = (
+            f"within {int(lag_ms) / 3_600_000:g} hours"
+            if lag_ms and int(lag_ms) < 2**62
+            else f"at no fixed time: set {COMPACTION_LAG} on it"
+        )
+        return (
+            f"The workers now erase the customer. Kafka drops their old records from {state} {when}. "
+            "Those in the journal, the inputs and the dead letters go with those topics' retention."
+        )
 
     def history(self, cursor: Cursor, read_from: ReadFrom) -> HistoryReader:
         return HistoryReader(self._settings, cursor, read_from)

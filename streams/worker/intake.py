@@ -187,13 +187,11 @@ class Intake:
         self._supervisor.report_losses(losses)
         cuts = [it.as_truncation(self._origins[it.partition]) for it in losses if it.cause == "truncation"]
         ending = ending._replace(truncations=cuts)
-        numbers = range(self._supervisor.partitions) if any(ending) else batch.events
-        journal: Records = {
-            (self._settings.topic("journal"), number): [
-                (None, value) for value in write_entries(ending._replace(events=batch.events.get(number, [])))
-            ]
-            for number in numbers
-        }
+        journal: Records = {}
+        for number in range(self._supervisor.partitions) if any(ending) else {*batch.events, *batch.refusals}:
+            events, refusals = batch.events.get(number, []), batch.refusals.get(number, ())
+            entry = ending._replace(events=events, refusals=refusals, read_at=batch.read_at)
+            journal[self._settings.topic("journal"), number] = [(None, it) for it in write_entries(entry)]
         await asyncio.gather(self._write_dead_letters(batch), self._write_journal(journal))
         self._confirmed = self._tail.bookmarks.copy()
         self._reached.update((self._origins[it], bookmark) for it, bookmark in self._confirmed.items())

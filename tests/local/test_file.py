@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from ebbtide.cli.main import main
-from ebbtide.local import partition, writing
+from ebbtide.local import erasing, partition, writing
 from ebbtide.local.backend import opening
 from ebbtide.local.database import FILE_NAME, Database
-from ebbtide.runtime.backend import Overloaded, Place
+from ebbtide.runtime.backend import Inputs, Overloaded, Place
 from ebbtide.streams import Settings
 from tests.desk import DAY, action, agent, assigned, customer, seconds
 from tests.runtime.desks import LocalDesk
@@ -70,7 +70,7 @@ def test_a_log_is_cut_to_its_size_but_the_journal_keeps_what_is_not_applied(tmp_
 def test_events_are_turned_away_while_the_engine_is_far_behind(tmp_path):
     async def flood(backend):
         for _ in range(100):
-            await backend.append([customer(0, "c" * 250)] * 2000, [])
+            await backend.append(Inputs([customer(0, "c" * 250)] * 2000))
 
     with opening(tmp_path, Settings(), print) as backend, pytest.raises(Overloaded):
         asyncio.run(flood(backend))
@@ -102,3 +102,13 @@ def test_a_file_of_format_1_opens_whole(new_desk, tmp_path):
         ("only in the journal", "close"),
     ]
     assert desk.score()["concurrency"] == 1
+
+
+def test_a_customer_is_erased_while_it_is_stopped_and_their_load_goes_at_the_next_start(
+    new_desk, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(erasing, "_WAIT_SECONDS", 0)
+    desk = new_desk().play(assigned(0), customer(1, customer_id="secret-4711")).stop()
+    assert main(["erase", "--customer", "secret-4711", "--data-dir", str(tmp_path)]) == 0
+    assert not any(b"secret-4711" in it.read_bytes() for it in tmp_path.iterdir())
+    assert (desk.restart().score()["concurrency"], len(desk.engine.pools["default"].conversations)) == (0, 0)

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, ExitStack, closing
 from ebbtide.engine.events import KIND_OF
 from ebbtide.local import backend, database, partition, writing
 from ebbtide.runtime import partition_runner
+from ebbtide.runtime.backend import Inputs
 from ebbtide.runtime.partition_state import POSITION_KEY, Position
 from ebbtide.streams import install
 from ebbtide.streams.worker import intake
@@ -86,7 +87,7 @@ class LocalDesk(_BackendDesk):
         self._folder, self._has_run = folder, False
 
     def flood(self, events):
-        self.call(self.backend.append(list(events), []))
+        self.call(self.backend.append(Inputs(list(events))))
         return self._checkpoint()
 
     @property

@@ -1,6 +1,7 @@
 """One suite for both backends: from a posted event to a signal, and the commands that work beside."""
 
 import json
+import re
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -208,6 +209,37 @@ def test_what_was_acknowledged_counts_once_through_kill_9_and_is_archived_once_w
     archived = Counter(read_log(tmp_path / "archive").messages["conversation_id"].to_pylist())
     assert {name: archived[name] for name in sent} == sent
     assert not any(b"Top secret" in it.read_bytes() for it in ebbtide.folder.rglob("*") if it.is_file())
+
+
+def test_a_refused_record_keeps_its_chat_open_and_a_wrong_optional_field_is_named(ebbtide):
+    answer = ebbtide.post([message("doubted", "agent", 700, sentiment=9), message("doubted", "martian")])
+    assert [(it["index"], it["field"]) for it in answer["ignored_fields"]] == [(0, "sentiment")]
+    ebbtide.conversation("doubted", messages=1, reply_owed=True)
+    assert "close" not in ebbtide.kinds("doubted")[-1:]
+
+
+def test_an_erased_customer_leaves_the_state_and_the_archives(ebbtide, tmp_path):
+    def archived(name):
+        messages = read_log(tmp_path / name).messages.to_pylist()
+        return sorted(
+            (it["conversation_id"], it["customer_id"]) for it in messages if it["pool"] == "erasing"
+        )
+
+    records = [move(name, "assigned", 5, agent_id="ida") for name in ("theirs", "other")]
+    records += [message("theirs", "customer", 4, customer_id="+4711"), message("theirs", "agent", 3)]
+    records += [message("other", "customer", 2, customer_id="+47110"), message("x", "?", customer_id="+4711")]
+    ebbtide.post([it | {"pool": "erasing"} for it in records])
+    ebbtide.conversation("theirs", "?pool=erasing", messages=2)
+    for name in ("named", "unnamed"):
+        assert ebbtide.command("archive", "--out", tmp_path / name) == 0
+    assert ebbtide.command("erase", "--customer", "+4711", "--archive", tmp_path / "named") == 0
+    assert ebbtide.command("archive", "--out", tmp_path / "unnamed") == 0
+    assert archived("named") == archived("unnamed") == [("other", "+47110")]
+    wait_for(lambda: ebbtide.request("/conversations/theirs?pool=erasing")[0] == 404, "the erasure")
+    ebbtide.conversation("other", "?pool=erasing", messages=1)
+    asked = {"conversation_id": "theirs", "pool": "erasing"}
+    wait_for(lambda: ebbtide.request("/route", asked)[1]["state"] != "assigned", "the agent's load to fall")
+    assert not any(re.search(rb"\+4711(?!0)", it.read_bytes()) for it in ebbtide.folder.glob("data/ebbtide*"))
 
 
 def test_retraining_publishes_a_model_that_fits_better(ebbtide, tmp_path, capsys):

@@ -84,7 +84,7 @@ def busy_half_hour():
 
 def test_a_dead_bridge_raises_an_alert_and_closes_nothing_but_a_quiet_night_raises_none(desk, caplog):
     night = [event._replace(pool="night") for event in (assigned(0), customer(0), agent(29))]
-    desk.flood([*busy_half_hour(), *night]).until(30)
+    desk.until(30).flood([*busy_half_hour(), *night])
     desk.until(32).until(90)
     assert desk.metric("ebbtide_silence_alarm", pool="default") == 1
     assert desk.records("residuals", kind="fit", pool="default")[-1]["silence"]["alarm"]

@@ -18,7 +18,7 @@ function named(queues) {
 }
 
 /** Their text never changes, since a screen reader announces each change. */
-export function noticesOf({ workers, held, queues, totals }) {
+export function noticesOf({ workers, held, clock_error, queues, totals }) {
   const any = (...states) => workers.some(({ state }) => states.includes(state));
   const drifting = queues.filter(({ alarm }) => alarm);
   const risky = queues.filter(({ risk }) => breaksPromise(risk));
@@ -28,6 +28,8 @@ export function noticesOf({ workers, held, queues, totals }) {
       notice("bad", "A worker is not reporting.", "It has stopped, or Kafka is out of reach. Figures may be old."),
     any("behind") && notice("warn", "A worker is behind its inputs.", "Signals wait until it has caught up."),
     held && notice("bad", "This pool has gone silent.", "Its feed may be down, so its signals are held."),
+    clock_error &&
+      notice("bad", "A producer's clock is wrong.", "Its messages are dated far from when they come, so closes are held."),
     drifting.length > 0 &&
       notice("warn", "Drift alarm.", "Conversations have moved away from the model: retrain it.", ...named(drifting)),
     risky.length > 0 &&

@@ -108,3 +108,12 @@ def test_a_program_cannot_see_the_environment(monkeypatch):
 def test_a_mistake_in_a_source_is_found_before_any_record(keys, complaint):
     with pytest.raises(ValidationError, match=complaint):
         Source(**keys)
+
+
+def test_after_a_record_has_looped_the_next_get_far_less_time(monkeypatch):
+    monkeypatch.setattr(programs, "MAX_CPU_SECONDS", 0.3)
+    program = programs.Program("if .loops then until(false; .) else . end")
+    for limit in ("0.3", "0.05", "0.05"):
+        with pytest.raises(programs.RecordOverLimit, match=f"limit of {limit} CPU seconds"):
+            program.run({"loops": True})
+        assert program.run({"loops": False}) == [{"loops": False}]
