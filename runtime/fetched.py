@@ -1,5 +1,6 @@
 """A record as a backend gives it, and a reader's place among them."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -20,6 +21,7 @@ class FetchedRecord(msgspec.Struct, gc=False):
     key: bytes | None
     value: bytes | None
     leader_epoch: int = NO_EPOCH
+    headers: Sequence[tuple[str, bytes | None]] = ()
 
 
 class Bookmark(NamedTuple):

@@ -33,7 +33,7 @@ def of_topics(settings: Settings, checks: dict[str, SampleCheck], last: int, not
             notes.append(f"{topic} {'is empty' if topic in found else 'does not exist'}")
             continue
         places = [f"{topic}:{record.partition}:{record.offset}" for record in records]
-        yield from _of_values(settings, check, places, [record.value for record in records])
+        yield from _of_values(settings, check, places, list(map(Registry(settings.registry).frame, records)))
 
 
 def _of_values(

@@ -10,7 +10,7 @@ from ..state.owing import is_owed
 from ..state.transcript import Transcript
 from .deadlines import ClosurePolicy
 from .hours import Hours, after
-from .rule import steps_of
+from .rule import Rule, steps_of
 
 LEAST_SHARE_TO_READ = 0.5
 """After a transfer the wait starts again, unless this share of it is left."""
@@ -24,6 +24,12 @@ class Reminder(NamedTuple):
 
 
 _NONE = Reminder(math.inf, 1)
+
+
+def has_no_deadline(conversation: Conversation, rule: Rule) -> bool:
+    """Whether the rule gives no time for a reminder. `nudges` is never met after a customer's message."""
+    transcript = conversation.transcript
+    return not transcript.count or (rule.name == "nudges" and transcript.customer_at >= transcript.agent_at)
 
 
 def next_reminder(conversation: Conversation, policy: ClosurePolicy, hours: Hours | None) -> Reminder:
@@ -43,7 +49,7 @@ def _next_step(conversation: Conversation, policy: ClosurePolicy, hours: Hours |
     if start is None:
         return _NONE
     steps = steps_of(policy.rule.reply_within_seconds)
-    if not (steps or transcript.count):
+    if not steps and has_no_deadline(conversation, policy.rule):
         steps = (_wait_after_one_message(policy, start),)
     if len(steps) <= sent:
         return _NONE
@@ -58,7 +64,7 @@ def _next_step(conversation: Conversation, policy: ClosurePolicy, hours: Hours |
 
 
 def _wait_after_one_message(policy: ClosurePolicy, time: float) -> float:
-    """For a chat that is only known to be queued, as if its customer had written then."""
+    """As if the customer had written only then."""
     (transcript := Transcript.empty()).add(Message("", time, "customer"))
     wait = policy.closing(transcript, ALONE, 0.0).at - time
     return wait if wait < math.inf else policy.rule.nudge_gap_seconds

@@ -11,6 +11,7 @@ from ..state.table import ConversationTable
 from ..timers import Timers
 from .deadline_cache import DeadlineCache
 from .outages import Outages
+from .reminders import has_no_deadline
 
 Task = Literal["deliver", "remind", "warn", "close", "expire", "retire"]
 
@@ -131,9 +132,10 @@ class Schedule:
                 left = solved.warnings[signal.step if signal else 0 :]
                 if left and left[0].at <= at:
                     at, task = left[0].at, "warn"
-        has_timer = policy.rule.reply_within_seconds or policy.rule.window_seconds or not transcript.count
-        if has_timer and (reminder := deadlines.reminder(conversation).at) <= at:
-            at, task = reminder, "remind"
+        has_timer = policy.rule.reply_within_seconds or policy.rule.window_seconds
+        if has_timer or has_no_deadline(conversation, policy.rule):
+            reminder = deadlines.reminder(conversation).at
+            at, task = (reminder, "remind") if reminder <= at else (at, task)
         return at, task
 
     def _is_to_be_delivered(self, conversation: Conversation, signal: Signal) -> bool:

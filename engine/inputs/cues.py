@@ -94,7 +94,11 @@ class CueWords(Section):
     wait: Phrases = _phrases(
         "one moment, a moment, a minute, a sec, one sec, a second, hold on, hang on, please wait, brb, "
         "bear with, let me check, let me see, let me look, let me try, I'll try, will try, I'll check, "
-        "will check, checking, looking into, get back to you"
+        "will check, checking, looking into, get back to you, look into, I'll look, will look, "
+        "I'll find out, let me find, let me ask, let me confirm, let me verify, let me investigate, "
+        "let me pull, I'll investigate, will investigate, I'll ask, come back to you, be right back, "
+        "be right with you, please hold, stand by, working on it, will update you, I'll update you, "
+        "I'll let you know"
     )
     resolved: Phrases = _phrases(
         "solved, resolved, fixed, that worked, it worked, that works, it works, works now, working now, "

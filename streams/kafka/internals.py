@@ -161,7 +161,9 @@ class _FetchedBatches:
 
     def fetched_record(self, place: TopicPartition, it: Any) -> FetchedRecord:
         """For a record of the latest batch."""
-        return FetchedRecord(place[0], place[1], it.offset, it.timestamp, it.key, it.value, self._epoch)
+        return FetchedRecord(
+            place[0], place[1], it.offset, it.timestamp, it.key, it.value, self._epoch, it.headers
+        )
 
     def with_epoch(self, make: Callable[[TopicPartition, Any], Any], place: TopicPartition, it: Any) -> Any:
         """The same for a host's own consumer, which gets aiokafka's kind of record."""

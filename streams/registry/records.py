@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from uuid import UUID
 
 from ...models.errors import EbbtideError
+from ...runtime.fetched import FetchedRecord
 from .errors import RegistryUnavailable
 from .settings import RegistrySettings
 
@@ -21,8 +22,7 @@ if TYPE_CHECKING:
 Reader = Callable[[bytes], bytes]
 """From a payload to JSON."""
 
-SCHEMA_HEADER = "__value_schema_id"
-
+_SCHEMA_HEADER = "__value_schema_id"
 _FRAME_BYTES = {0: 5, 1: 17}
 """By the first byte."""
 _ASK_AGAIN_SECONDS = 2.0
@@ -44,11 +44,13 @@ class Registry:
         self._readers: dict[int | UUID, Reader] = {}
         self._refusals: dict[int | UUID, _Refusal] = {}
 
-    def framed(self, value: bytes | None, header: bytes | None) -> bytes | None:
-        """A record's value, behind the frame that its `SCHEMA_HEADER` holds, if it has one."""
-        if self._settings is None or value is None or not header or not _is_framed(header):
-            return value
-        return header + value
+    def frame(self, record: FetchedRecord) -> bytes | None:
+        """Move a schema's id from its header into the value, where a dead letter keeps it too."""
+        if self._settings and record.headers and record.value is not None:
+            header, record.headers = dict(record.headers).get(_SCHEMA_HEADER), ()
+            if header and _is_framed(header):
+                record.value = header + record.value
+        return record.value
 
     async def fetch(self, values: Iterable[bytes | None]) -> None:
         """Load the schemas that the values name. Raises only `RegistryUnavailable`."""

@@ -12,4 +12,4 @@ class TopicDecoder(InputDecoder):
 
     async def fetch_schemas(self, fetched: Fetched) -> None:
         """Call it before `decoding`. It raises `RegistryUnavailable` while the registry is down."""
-        await self._registry.fetch(record.value for records in fetched.values() for record in records)
+        await self._registry.fetch(self._registry.frame(it) for records in fetched.values() for it in records)

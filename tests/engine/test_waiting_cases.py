@@ -15,7 +15,7 @@ from ebbtide.engine.inputs.mapping import Source
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.offline.files import Reading, read_log
 from ebbtide.offline.replay import replay
-from tests.desk import DAY, START, Desk, minutes
+from tests.desk import DAY, START, Desk, assigned, customer, minutes
 from tests.engine.inputs.presets.reading import FOLDER, NINE, Preset
 
 CASES = Path(__file__).with_name("cases")
@@ -152,3 +152,8 @@ def test_a_reminder_frees_no_seat(new_desk):
 def test_load_and_presence(name, line):
     records = map(json.loads, (FOLDER / f"{name}.jsonl").read_text().splitlines())
     assert line in Preset(preset_of(name)).lines(*records)
+
+
+def test_the_nudges_rule_reminds_after_its_gap(new_desk):
+    desk = new_desk(rule={"name": "nudges", "nudge_gap_seconds": 300}).play(assigned(0), customer(1))
+    assert told(desk.until(60).records("closures")) == "reply_owed 6"

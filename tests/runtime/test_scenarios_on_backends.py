@@ -7,6 +7,7 @@ import pytest
 from ebbtide.streams import Settings
 from tests.desk import DAY, Desk, agent, assigned, customer
 from tests.engine import test_scenarios as suite
+from tests.engine import test_waiting_cases as cases
 from tests.runtime.desks import KafkaDesk, LocalDesk
 from tests.support import fresh_settings
 
@@ -20,6 +21,8 @@ SHARED = (
     suite.test_writing_after_the_close_reopens_with_the_history,
     suite.test_every_event_twice_is_as_once_also_across_a_restart,
     suite.test_a_lost_close_is_released_at_the_idle_limit,
+    cases.test_each_case_on_a_desk,
+    cases.test_a_reminder_frees_no_seat,
 )
 globals().update({test.__name__: test for test in SHARED})
 

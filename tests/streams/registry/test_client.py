@@ -9,6 +9,7 @@ import pytest
 from pydantic import ValidationError
 
 from ebbtide.models.errors import EbbtideError
+from ebbtide.runtime.fetched import FetchedRecord
 from ebbtide.streams.registry import Registry, RegistrySettings, RegistryUnavailable, records
 from tests.streams.registry.stand_in import StandIn, message_classes
 
@@ -110,10 +111,11 @@ def test_a_header_can_name_the_schema_by_its_guid(stand_in, kind):
         source = 'syntax = "proto3"; message Other {} message Said { int32 n = 1; }'
         record = message_classes({"said.proto": source})("Said")(n=7)
     value, header = stand_in.with_header(kind, schema, record)
-    assert (
-        read(Registry(RegistrySettings(url=stand_in.url)).framed(value, header), stand_in.url) == b'{"n":7}'
-    )
-    assert Registry(None).framed(value, header) == value
+    fetched = FetchedRecord("messages", 0, 0, 0, None, value, headers=[("__value_schema_id", header)])
+    assert Registry(None).frame(fetched) == value
+    registry = Registry(RegistrySettings(url=stand_in.url))
+    assert registry.frame(fetched) == registry.frame(fetched)
+    assert read(fetched.value, stand_in.url) == b'{"n":7}'
 
 
 def test_tls_checks_the_server_and_presents_a_certificate(tmp_path):

@@ -38,7 +38,8 @@ def test_signals_wait_for_the_registry_and_only_an_unknown_id_is_a_dead_letter(
     unknown = b"\0" + (999).to_bytes(4) + b"\x02"
     values = [
         message(1, "customer", 900),
-        avro(message(1, "agent", 800)),
+        avro(message(1, "agent", 850)),
+        message(1, "customer", 840),
         stand_in.json({"title": "Message", "type": "object"}, message(2, "customer", 900)),
         message(2, "agent", 800),
         unknown,
@@ -46,6 +47,9 @@ def test_signals_wait_for_the_registry_and_only_an_unknown_id_is_a_dead_letter(
         stand_in.protobuf(message_classes(PROTO)("Message")(**message(2, "customer", 700))),
     ]
     topics.send("messages", values, partition=0)
+    answer = message(1, "agent", 800) | {"timestamp": int(1000 * (now - 800))}
+    value, header = stand_in.with_header("avro", AVRO, answer)
+    topics.send("messages", [value], partition=0, headers={"__value_schema_id": header})
     stand_in.answer = 503, b""
     registry = {"url": stand_in.url, "token": "s3cret"}
     worker = start_worker(changed(settings, registry=registry, rule={"timeout_seconds": 600}), wait=False)
@@ -71,6 +75,6 @@ def test_signals_wait_for_the_registry_and_only_an_unknown_id_is_a_dead_letter(
     assert main(["check", *config, "--json"]) == 1
     assert [json.loads(text)["sender"] for text in capsys.readouterr().out.splitlines()].count(
         "customer"
-    ) == 3
+    ) == 4
     assert main(["archive", *config, "--read-from", "inputs", "--out", str(tmp_path / "archive")]) == 0
-    assert len(read_log(tmp_path / "archive").messages) == 5
+    assert len(read_log(tmp_path / "archive").messages) == 7
