@@ -1,4 +1,4 @@
-"""Entry point. Each command is a module in `commands`."""
+"""Entry point. Each command is a module in `commands` or `analysis`."""
 
 import argparse
 import importlib
@@ -30,7 +30,7 @@ COMMANDS = {
     "plan": "solve the static planning problems",
     "report": "turn a log into a one-page report with a recommendation",
 }
-
+_ANALYSIS = ("simulate", "replay", "fit", "backtest", "tune", "evaluate", "what-if", "plan", "report")
 
 # What many commands share, in the order that help lists it after a command's own flags.
 _SHARED_FLAGS = {
@@ -63,7 +63,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if name == chosen:  # importing every command would cost seconds
-            module = importlib.import_module(f".commands.{name.replace('-', '_')}", __package__)
+            folder = "analysis" if name in _ANALYSIS else "commands"
+            module = importlib.import_module(f".{folder}.{name.replace('-', '_')}", __package__)
             module.add_arguments(command)
             _put_own_flags_first(command)
             command.set_defaults(run=module.run)

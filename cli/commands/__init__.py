@@ -1,1 +1,1 @@
-"""One module for each command, with `add_arguments(parser)` and `run(args)`."""
+"""The commands that set up and run the live system. Each has `add_arguments(parser)` and `run(args)`."""

@@ -1,0 +1,1 @@
+"""The commands that only read and write files. Each has `add_arguments(parser)` and `run(args)`."""
