@@ -17,7 +17,7 @@ test: lint types
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 quick: lint types
-	$(BIN)/pytest --numprocesses auto --dist worksteal -m "not kafka and not browser" $(ARGS)
+	$(BIN)/pytest --numprocesses auto --dist loadfile -m "not kafka and not browser and not slow" $(ARGS)
 
 test-brokers: .venv/installed-dev
 	$(BIN)/pytest -m slow_broker $(ARGS)

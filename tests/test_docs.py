@@ -107,6 +107,7 @@ def test_the_live_tutorial_goes_from_shadow_mode_to_closes_with_a_holdout(settin
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_the_page_on_one_process_goes_from_posted_events_to_a_close(tmp_path):
     printed = follow_tutorial("run.md", tmp_path, replacements={"8080": str(free_port())})
 
@@ -115,6 +116,7 @@ def test_the_page_on_one_process_goes_from_posted_events_to_a_close(tmp_path):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_the_export_tutorial_reaches_a_decision_that_holds_on_later_conversations(tmp_path):
     printed = follow_tutorial("tutorial-export.md", tmp_path)
 

@@ -47,6 +47,7 @@ def files_under(root):
 
 
 @pytest.mark.parametrize("package", [as_wheel, as_repository])
+@pytest.mark.slow
 def test_an_installed_copy_is_whole_and_runs_outside_the_checkout(package, source, tmp_path):
     site = tmp_path / "site"
     run(*PIP, "install", "--no-deps", "--no-compile", "--target", site, package(source))

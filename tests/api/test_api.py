@@ -18,6 +18,8 @@ from ebbtide.streams import load_settings
 from tests.chats import chats, tuned
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 FIELDS = ("conversation_id", "timestamp", "sender", "words")
 
 

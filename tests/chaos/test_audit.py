@@ -24,6 +24,8 @@ from tests.chaos.rig import Plan, seconds_of, settings_for
 from tests.chaos.script import SECRET, Line, Script
 from tests.chaos.traffic import Sent
 
+pytestmark = pytest.mark.slow
+
 START, TICK_SECONDS = 1_700_000_000.0, 0.25
 OFFICE = OfficeHours(START)
 

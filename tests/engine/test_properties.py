@@ -116,6 +116,7 @@ def test_the_order_of_arrival_and_retries_change_nothing(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_a_restart_at_any_point_changes_nothing_and_nor_does_packing(seed):
     draw = random.Random(seed)
     events = history(seed, span=draw.choice([60, 600, 5 * DAY]))

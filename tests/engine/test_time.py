@@ -124,6 +124,7 @@ def test_a_dead_bridge_raises_an_alert_and_closes_almost_nothing_until_the_hold_
     assert not alarms(desk)[-1]
 
 
+@pytest.mark.slow
 def test_a_bridge_that_catches_up_causes_no_close_that_an_unbroken_one_would_not(traffic):
     unbroken = run(before_the_outage(traffic), OUTAGE, RESUMED + 1, traffic)
     desk = run(before_the_outage(traffic), OUTAGE, RESUMED)
@@ -146,6 +147,7 @@ def test_a_bridge_that_lost_the_hour_gives_everyone_a_fresh_wait(traffic):
     assert desk.records("closures", kind="close") == []
 
 
+@pytest.mark.slow
 def test_a_quiet_night_raises_no_alert(traffic):
     desk = run(Desk(model="paper-bhp").arrive(*between(traffic, 0, 190)), 190, 600, traffic, per_minute=2)
     assert alarms(desk)
@@ -161,6 +163,7 @@ def first_signalled(records):
     return {it["conversation_id"] for it in records if it["kind"] in ("close", "reply_owed")}
 
 
+@pytest.mark.slow
 def test_a_few_messages_at_night_do_not_keep_the_guard_ringing(traffic):
     unguarded, desk = (
         run(before_the_outage(traffic, **settings), OUTAGE, 720, night_after(traffic), per_minute=2)
@@ -187,6 +190,7 @@ def test_no_agent_is_expected_while_the_centre_is_shut(period, rings):
     assert any(alarms(run(desk, 20, 100))) == rings
 
 
+@pytest.mark.slow
 def test_replay_runs_the_guard_on_request(traffic):
     log = log_of([*between(traffic, 0, OUTAGE), *between(traffic, RESUMED, 600)])
 

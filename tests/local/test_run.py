@@ -37,6 +37,7 @@ def refusal(capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_second_process_on_the_folder_is_refused(ebbtide, refusal):
     assert "another `ebbtide run` is using" in refusal("run", "--data-dir", ebbtide.data, "--port", 0)
     assert ebbtide.get("/ready")["ok"]
@@ -102,6 +103,7 @@ def test_a_full_disk_refuses_events_and_loses_none(ebbtide):
     ebbtide.wait_until_ready()
 
 
+@pytest.mark.slow
 def test_after_a_restart_closes_wait_for_retries_and_reminders_do_not(tmp_path):
     with OneProcess(SETTINGS, tmp_path) as ebbtide:
         ebbtide.start("--restart-grace", "1h").post(answered("at first", 700))

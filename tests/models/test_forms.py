@@ -91,6 +91,7 @@ def test_the_hitting_time_at_a_fixed_concurrency_is_the_root(model, confidence):
     )
 
 
+@pytest.mark.slow
 def test_the_hitting_time_is_the_first_crossing_under_a_changing_concurrency(model):
     for seed in SEEDS:
         rows, path = conversation(seed)

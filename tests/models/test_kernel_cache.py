@@ -4,10 +4,13 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 KERNEL = "from ebbtide.models.jit import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
 ASK = "from package.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
 
 
+@pytest.mark.slow
 def test_it_outlives_a_new_checkout_and_not_a_change_to_a_constant_of_a_kernel_that_is_called(tmp_path):
     (package := tmp_path / "package").mkdir()
 

@@ -72,6 +72,7 @@ def test_messages_after_the_end_of_watching_do_not_count():
 
 @every_form
 @pytest.mark.parametrize("confidence", [0.6, 0.9, None])
+@pytest.mark.slow
 def test_the_true_model_passes_however_conversations_are_closed(model, confidence):
     tally = tally_of(model, traffic(model, np.zeros(8000), seed=3, confidence=confidence))
     tables, misfit = tables_of(tally, age_edges(model)), misfit_of(tally)

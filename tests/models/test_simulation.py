@@ -67,6 +67,7 @@ def closed_too_early(packed, rows, path):
 
 
 @pytest.mark.parametrize("name", ["paper-bhp", "paper-clockbhp"])
+@pytest.mark.slow
 def test_the_plain_rule_at_nine_tenths_closes_a_tenth_too_early(name):
     model, count = BUILT_IN[name], 50_000
     made = simulate_conversations(model, count, 3, concurrency=changing_concurrency(count, 3))

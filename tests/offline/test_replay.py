@@ -30,6 +30,7 @@ def lines(path):
 
 
 @pytest.mark.parametrize(("model", "rule"), list(zip(BUILT_IN, RULES, strict=True)))
+@pytest.mark.slow
 def test_it_gives_the_signals_points_and_dials_of_the_live_engine(model, rule):
     events = list(events_of(simulate_centre(BUILT_IN[model], 80, 5, close_after_seconds=1800)))
     settings = {"model": model, "rule": rule, "backfill_after_seconds": 1e8}

@@ -15,6 +15,8 @@ from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.tuning import backtest, tune
 from tests.models.examples import THREE_TERMS
 
+pytestmark = pytest.mark.slow
+
 SLOW = BUILT_IN["paper-bhp"]
 FAST = Model(
     form="bhp",

@@ -1,10 +1,13 @@
 """The short soak. `make soak` runs the long one."""
 
+import pytest
+
 from tests.soak.__main__ import RULES
 from tests.soak.centre import Centre, Plan
 from tests.soak.weeks import DAY
 
 
+@pytest.mark.slow
 def test_weeks_of_shifts_nights_bots_leavers_a_holiday_and_an_outage():
     audit = Centre(Plan(weeks=8, chats_a_day=10, settings=RULES["timeout"])).run()
     assert not audit.faults, "\n".join(map(str, audit.faults[:3]))

@@ -175,6 +175,7 @@ def test_an_input_is_never_overwritten(small, capsys):
 
 
 @pytest.mark.parametrize("name", ["stripe_irc", "star_woz", "ubuntu_irc", "thunderbird_forum"])
+@pytest.mark.slow
 def test_real_conversations_fit_in_every_form(fit, real_data, small, tmp_path, name):
     models = {}
     for form in FORMS:

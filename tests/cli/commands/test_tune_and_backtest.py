@@ -29,6 +29,7 @@ def run(command):
     return main(command.split())
 
 
+@pytest.mark.slow
 def test_tune_writes_a_model_whose_rule_replay_follows(folder, capsys):
     write(folder / "past.csv", chats(500, seed=21))
     assert run("tune past.csv --risk 10% --timeout 15m --out m.json --name chat --details more") == 0

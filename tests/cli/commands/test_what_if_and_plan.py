@@ -131,6 +131,7 @@ def test_the_timeout_that_cut_a_log_has_an_unknown_rate(capsys, tmp_path):
     assert re.search(r"At least \S+% of its closes are premature, against an unknown share", printed)
 
 
+@pytest.mark.slow
 def test_every_rule_that_tune_can_choose_is_tuned_and_simulated(talk, tmp_path):
     rules = ["timeout", "nudges:1:60", "zeta", "learned", "tuned"]
     flags = ["--agents", "400", "--policy", "lightest-load", "--risk", "20%", "--out", str(tmp_path)]
@@ -161,6 +162,7 @@ def test_a_log_too_short_to_split_is_told_to_bring_a_model(tmp_path, capsys):
     assert main([*command, "--model", "paper-bhp"]) == 0
 
 
+@pytest.mark.slow
 def test_a_real_log_supports_a_comparison(real_data):
     comparison = quick_comparison(history_of(read_log(real_data / "stripe_irc.csv.gz")), tuned(), 1800)
     assert 0 < comparison.rows[RoutingPolicy.LL_HP].measures["inner_wait"].low < np.inf

@@ -18,6 +18,8 @@ from ebbtide.engine.events import Assignment
 from tests.routing_records import NOW, score
 from tests.support import EBBTIDE, PATIENCE_SECONDS, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 class Demo:
     def __init__(self, folder, command, env):

@@ -15,6 +15,7 @@ CONVERSATIONS = 10_000
 
 
 @pytest.mark.parametrize("name", ["paper-bhp", "paper-clockbhp"])
+@pytest.mark.slow
 def test_one_close_in_ten_is_premature_while_concurrency_changes(name):
     log = simulate_centre(BUILT_IN[name], CONVERSATIONS, seed=3)
     settings = EngineSettings(model=name, rule={"when_reply_owed": "close"})

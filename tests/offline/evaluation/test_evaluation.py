@@ -134,6 +134,7 @@ def test_a_given_model_that_rules_the_data_out_is_still_reported(closed_early):
     assert "Your model" in as_text(found)
 
 
+@pytest.mark.slow
 def test_the_command_judges_every_model_and_writes_the_plots(tmp_path, capsys):
     write_traffic(simulate_centre(BUILT_IN["paper-sysbhp"], 600, seed=1), tmp_path, "jsonl")
     inputs = [str(tmp_path / "messages.jsonl"), "--assignments", str(tmp_path / "assignments.jsonl")]

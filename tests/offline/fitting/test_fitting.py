@@ -55,12 +55,14 @@ def test_recovers_the_truth_from_closed_conversations(form):
 
 
 @every_form
+@pytest.mark.slow
 def test_intervals_cover_95_times_in_100(form):
     scores, _ = misses(BUILT_IN[f"paper-{form}"], 300, 80 if form == "uhp" else 20)
     assert np.mean(np.abs(scores) < 1.96) == pytest.approx(0.95, abs=0.045)
     assert scores.std() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_closing_and_retraining_six_times_keeps_the_promise():
     assert list(premature_by_round("bhp", 20_000)) == pytest.approx([0.1] * 7, abs=0.01)
 
@@ -87,6 +89,7 @@ def test_conversations_that_the_agent_opens():
 
 
 @every_form
+@pytest.mark.slow
 def test_the_plain_algorithm_reaches_the_same_optimum_in_more_steps(form):
     plain, accelerated = (
         fit_model(sample(form), form, Solver(method, 1e-3)) for method in ("plain", "accelerated")

@@ -35,6 +35,7 @@ def shuffled():
 
 
 @pytest.mark.parametrize("form", ["uhp", "sysbhp"])
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_information_when_the_model_is_true(form):
     conversations = traffic(BUILT_IN[f"paper-{form}"], 4000, 1)
     fit = fit_model(conversations, form)

@@ -23,6 +23,7 @@ def three_terms(form, count=5000):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_three_terms_are_recovered_from_closed_conversations_quickest_first(form):
     truth, conversations = THREE_TERMS[form], three_terms(form)
     fit = fit_model(conversations, form, terms=3)
@@ -33,6 +34,7 @@ def test_three_terms_are_recovered_from_closed_conversations_quickest_first(form
     assert fit.log_likelihood == pytest.approx(log_likelihood(fit.model, conversations), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_each_direction_keeps_only_the_terms_that_it_has():
     assert fit_model(traffic(UNEVEN, 6000, 2), "sysbhp", terms=4).model.term_counts[:2] == [1, 2]
     assert fit_model(three_terms("bhp"), "bhp", terms=5).model.term_counts == [3, 3, 3, 3]
@@ -58,6 +60,7 @@ def test_auto_picks_three_terms_for_three_term_data():
     assert repr(fit).startswith("<Fit bhp, 3 terms: log-likelihood ")
 
 
+@pytest.mark.slow
 def test_the_zeta_rule_of_a_fitted_model_closes_one_in_ten_too_early():
     fitted = fit_model(three_terms("bhp"), "bhp", terms=3).model
     assert premature_share(fitted, traffic(THREE_TERMS["bhp"], 50_000, 2)) == pytest.approx(0.1, abs=0.005)

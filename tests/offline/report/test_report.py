@@ -28,6 +28,8 @@ from ebbtide.offline.tuning.silences import newest
 from ebbtide.offline.what_if import Estimate
 from ebbtide.streams.settings import load_settings
 
+pytestmark = pytest.mark.slow
+
 BHP = BUILT_IN["paper-bhp"]
 TOO_FEW = "The data are too few for a firm recommendation"
 HOSTILE = "<script>alert(1)</script>\"'$\\frac{ {{7*7}}\x7f"

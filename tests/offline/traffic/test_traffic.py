@@ -42,6 +42,7 @@ def judged(model, conversations):
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
 def test_messages_follow_the_model_under_the_changing_concurrency(name):
     log = simulate_centre(BUILT_IN[name], 1500, 3, agents=2, arrivals_per_hour=6, close_at_confidence=0.9)
     conversations = history_of(log).conversations

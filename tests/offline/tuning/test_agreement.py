@@ -74,6 +74,7 @@ def through_the_week(pace=20):
     ],
     ids=["timeout", "zeta", "learned", "nudges"],
 )
+@pytest.mark.slow
 def test_waits_and_limits_count_each_queues_open_time(rule):
     sent = assert_agrees(through_the_week(), model=tuned(), rule=rule | {"adaptive": False}, **HOURS)
     assert max(it["idle_seconds"] for it in sent) > 86_400

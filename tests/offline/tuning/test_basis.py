@@ -165,6 +165,7 @@ def test_a_sweep_shows_in_the_messages_alone():
     assert (basis(log, TIMEOUT).name, basis(log, TIMEOUT).warning) == ("added", None)
 
 
+@pytest.mark.slow
 def test_closing_on_time_is_said_to_add_risk_to_a_late_sweep():
     tuning = tune(history_of(swept(127, log_of(chats(600, seed=36, pace=2)))), terms=1)
     assert max(tuning.chosen.wait_quantiles.values()) <= tuning.basis.timeout_seconds <= TIMEOUT + 2

@@ -144,6 +144,7 @@ def test_with_no_gap_at_all_there_is_nothing_to_tune_on():
 
 
 @pytest.mark.parametrize(("name", "most_ratio"), [("star_woz", 0.5), ("ubuntu_irc", 0.92)])
+@pytest.mark.slow
 def test_real_conversations_meet_the_targets(real_data, name, most_ratio):
     earlier, later = split(read_log(real_data / f"{name}.csv.gz"))
     result = judge(history_of(later), tune(history_of(earlier), 0.1).model).adaptive

@@ -62,6 +62,7 @@ def assert_agrees(estimate, exact):
         (RoutingPolicy.LL_HP, "tuned", "learned", "5min"),
     ],
 )
+@pytest.mark.slow
 def test_every_wait_matches_a_plain_rewrite(policy, form, closure, horizon):
     workload = simulated_workload(BUILT_IN["paper-sysbhp"], 22, 0.2, seed=3)
     workload = replace(workload, close_delays=np.random.default_rng(0).exponential(1200, len(workload)))
