@@ -1,6 +1,8 @@
 """Entry point. Each command is a module in `commands` or `analysis`."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -74,6 +76,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     from ..models.errors import EbbtideError
 
+    atexit.register(gc.freeze)  # or Python spends half a second on the compiler's objects as it exits
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         args = _parser(words[0] if words else None).parse_args(words)

@@ -68,7 +68,8 @@ class ClosurePolicy:
         self.steered = lru_cache(maxsize=256)(self._steered)
         self.idle_limit_seconds = self._idle_limit()
         warns = rule.warn_confidence or rule.warn_after_seconds
-        self._is_bounded = rule.name in ("zeta", "timeout") and not (rule.adaptive or warns)
+        is_fixed = rule.name in ("zeta", "timeout") and not rule.adaptive
+        self._is_bounded = (is_fixed or self._is_learned) and not warns
         self._shortest_waits = self._shortest_wait(CUSTOMER), self._shortest_wait(AGENT)
         self.outlook = lru_cache(maxsize=256)(self._outlook)
         self._decays: dict[int, list[float]] = {}
@@ -187,7 +188,7 @@ class ClosurePolicy:
         """A lower bound on the wait after this sender's message, under any marks and K. It may be 0."""
         if not self._is_bounded:
             return 0.0
-        wait = self.threshold
+        wait = float(self.compiled.waits[0]) if self._is_learned else self.threshold
         if self.rule.name == "zeta":
             weakest = np.array([[0.0, sender, 0.0, 1.0]])
             wait = hitting_time(self.packed, weakest, NO_TAIL, ALONE, 1 / self.threshold, 0.0)[0]

@@ -87,6 +87,7 @@ def _of_parts(parts: re.Match[str]) -> datetime | None:
     return datetime(day.year, day.month, day.day, hour, minute, second, microsecond, zone)
 
 
+@lru_cache(maxsize=4096)  # a score repeats the times of the one before
 def iso(seconds: float) -> str:
     """ISO 8601 in UTC, always to the microsecond, so that text order is time order."""
     if seconds > 2 * LATEST:
