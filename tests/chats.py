@@ -59,6 +59,8 @@ def first_signals(records):
     """Of each conversation, from records in the order sent."""
     firsts = {}
     for record in records:
+        if record.get("rule") == "nudges" and record.get("kind") == "reply_owed":
+            continue  # that rule is never met after a customer's message, so a timer sent this
         if record.get("kind") in ("close", "reply_owed", "expired"):
             firsts.setdefault(record["conversation_id"], record)
     return firsts

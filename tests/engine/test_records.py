@@ -67,7 +67,8 @@ def test_a_pools_status_has_the_fields_of_the_schema():
         fields(records.PoolStatus),
         fields(records.HoursStatus),
     )
-    assert None not in parse(records.PoolStatus, entry).model_dump().values()
+    read = parse(records.PoolStatus, entry | {"clock_error": "a clock is wrong"})
+    assert None not in read.model_dump().values()
 
 
 def test_an_unreadable_detail_does_not_cost_the_record():

@@ -12,7 +12,9 @@ from ebbtide.engine.inputs.times import parse_time
 from ebbtide.models import BUILT_IN, EbbtideError
 from ebbtide.offline.log import events_of
 from ebbtide.offline.traffic import simulate_centre
+from ebbtide.runtime.intake import InputDecoder
 from ebbtide.streams.kafka import delivery
+from ebbtide.streams.kafka.reading import read_topics
 from ebbtide.streams.settings import Settings
 from ebbtide.streams.tools.feed import publish
 from tests.support import changed
@@ -99,10 +101,11 @@ def test_a_record_that_the_broker_refuses_is_an_error(settings, topics):
         asyncio.run(publish(settings, [Message("c" * 200, 0, "customer")]))
 
 
-def test_our_topic_mapped_to_another_format_is_not_fed(settings):
+def test_what_is_fed_to_a_mapped_topic_is_read_without_the_mapping(settings):
     mapped = changed(settings, sources=[{"kind": "messages", "fields": {"timestamp": "ts"}}])
-    with pytest.raises(EbbtideError, match="another format"):
-        asyncio.run(publish(mapped, []))
+    asyncio.run(publish(mapped, [message := Message("c", 5.0, "customer")]))
+    (record,) = asyncio.run(read_topics(mapped, [topic := mapped.topic("messages")]))[topic]
+    assert InputDecoder(mapped).decode(topic, record.value, time.time()).events == [message]
 
 
 def test_a_broker_that_dies_midway_is_an_error_and_not_a_hang(java_cluster, monkeypatch):

@@ -121,7 +121,7 @@ def test_with_no_kafka_and_a_taken_port_it_says_so_and_still_shows_the_page(star
         risk = page.request.get(f"{demo.address()}dashboard/state").json()["fit"]["risk"]
         return risk["signals"] > 300 and risk
 
-    risk = wait_for(risk_of_many, "300 signals")
+    risk = wait_for(risk_of_many, "300 signals, at two a second", 2 * PATIENCE_SECONDS)
     assert risk["interval"][0] < 0.1 < risk["interval"][1]
     demo.process.send_signal(signal.SIGINT)
     assert demo.process.wait(PATIENCE_SECONDS) == 0

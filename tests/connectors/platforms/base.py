@@ -15,7 +15,7 @@ DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Written(NamedTuple):
-    """A message as the platform holds it. `by` is "customer", "system", or the id of an agent or the owner."""
+    """A message on the platform. `by` is "customer", "system", or the id of an agent or the owner."""
 
     by: str
     text: str

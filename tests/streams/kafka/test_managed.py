@@ -110,7 +110,7 @@ def endpoint(monkeypatch):
     ("rule", "refused"),
     [
         ("large-segments", "segment.bytes"),
-        ("serverless", "min.cleanable.dirty.ratio, segment.bytes, segment.ms"),
+        ("serverless", "max.compaction.lag.ms, min.cleanable.dirty.ratio, segment.bytes, segment.ms"),
     ],
 )
 def test_topics_are_made_without_the_tuning_that_the_broker_refuses(cluster, caplog, rule, refused):
