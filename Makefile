@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := models engine runtime streams local service offline cli
+FOLDERS := models engine runtime streams local service connectors offline cli
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable
 
 .PHONY: demo install test quick test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import keyword
 import os
 import sys
 from collections.abc import Sequence
@@ -11,7 +12,9 @@ from importlib.metadata import version
 
 COMMANDS = {
     "demo": "run a worker on simulated traffic and show what it sends",
-    "run": "take events and give signals over HTTP, in one process with no Kafka",
+    "init": "check a chat platform's token, import its history, and write the report and the settings",
+    "import": "copy a chat platform's history to an archive",
+    "run": "do the whole job in one process, with no Kafka",
     "worker": "turn Kafka events into closure signals, routing scores and residuals",
     "serve": "serve events, signals, routing and the dashboard over HTTP, on Kafka",
     "feed": "put a file's events on the input topics",
@@ -66,7 +69,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if name == chosen:  # importing every command would cost seconds
             folder = "analysis" if name in _ANALYSIS else "commands"
-            module = importlib.import_module(f".{folder}.{name.replace('-', '_')}", __package__)
+            file = name.replace("-", "_") + "_" * keyword.iskeyword(name)
+            module = importlib.import_module(f".{folder}.{file}", __package__)
             module.add_arguments(command)
             _put_own_flags_first(command)
             command.set_defaults(run=module.run)

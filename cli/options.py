@@ -10,6 +10,7 @@ from ..models.errors import EbbtideError
 from ..offline.display.durations import parse_duration, parse_share
 from ..streams.settings import Settings, load_settings
 
+DEFAULT_CONFIG = Path("ebbtide.toml")
 # Where a flag lands in the settings. Its `dest` is the setting's name, behind this prefix.
 _SETTING = "setting:"
 _RULE = "rule:"
@@ -34,6 +35,12 @@ def is_given(args: argparse.Namespace, name: str) -> bool:
 def add_config(parser: argparse.ArgumentParser) -> None:
     if "--config" not in parser._option_string_actions:
         parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
+
+
+def use_default_config(args: argparse.Namespace) -> None:
+    """The file that `ebbtide init` writes, if it is here and no other is named."""
+    if args.config is None and DEFAULT_CONFIG.is_file():
+        args.config = DEFAULT_CONFIG
 
 
 def add_kafka(parser: argparse.ArgumentParser) -> None:

@@ -1,16 +1,21 @@
 """The flags of the HTTP service, which `run` and `serve` share."""
 
 import argparse
+import asyncio
 import os
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import get_args
 
 from pydantic import ValidationError
 
+from ..connectors.adapters import platform_of
+from ..connectors.connector import Connector
 from ..engine.routing.router import RoutingOptions
-from ..engine.settings import EngineSettings
 from ..models.errors import EbbtideError, explain
+from ..runtime.backend import Backend
 from ..runtime.routing import ScoreReader
+from ..runtime.settings import RuntimeSettings
 from ..service.app import Service
 from ..service.dashboard import add_dashboard
 from ..service.guard import check_exposure
@@ -44,12 +49,22 @@ def add_service(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def service_from(args: argparse.Namespace, settings: EngineSettings, host: str) -> Service:
+def service_from(args: argparse.Namespace, settings: RuntimeSettings, host: str) -> Service:
     """With routing and the dashboard."""
-    check_exposure(host, token := _token(args.token_file))
+    check_exposure(host, token := _token(args.token_file), settings.connector.webhook_url)
     service = Service(ScoreReader(_options(args), settings), token)
     add_dashboard(service)
     return service
+
+
+def attach(service: Service, backend: Backend, settings: RuntimeSettings) -> Callable[[], Awaitable[object]]:
+    """Returns what must run beside the service until it is cancelled: the connector, if there is one."""
+    if not settings.connector.is_given:
+        service.attach(backend, settings)
+        return asyncio.Event().wait
+    connector = Connector(settings, platform_of(settings.connector), backend, service.client)
+    service.attach(backend, settings, connector)
+    return connector.run
 
 
 def _options(args: argparse.Namespace) -> RoutingOptions:

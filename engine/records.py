@@ -201,11 +201,20 @@ class WorkerStatus(OutputRecord):
     worker: _Optional[str] = None
     at: Time
     progress: Time | None = None
+    sync_seconds: Amount = 0.0
+    """A connector reads the platform this often, so progress may trail by that much."""
     pools: dict[str, PoolStatus] = Field(default_factory=dict)
 
 
 def status_record(
-    *, partition: int, partitions: int, worker: str, at: float, progress: float, pools: Mapping[str, Any]
+    *,
+    partition: int,
+    partitions: int,
+    worker: str,
+    at: float,
+    progress: float,
+    pools: Mapping[str, Any],
+    sync_seconds: float = 0.0,
 ) -> dict[str, Any]:
     """A `WorkerStatus` as it is written. `progress` is -inf until every input has been read."""
     return {
@@ -215,6 +224,7 @@ def status_record(
         "worker": worker,
         "at": iso(at),
         "progress": iso(progress) if progress > -math.inf else None,
+        "sync_seconds": sync_seconds,
         "pools": pools,
     }
 

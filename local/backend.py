@@ -11,7 +11,7 @@ from pathlib import Path
 
 import orjson
 
-from ..runtime.backend import Consume, DiskFull, Inputs, Overloaded, Page, Place, Unavailable
+from ..runtime.backend import Consume, DiskFull, Inputs, Overloaded, Ownership, Page, Place, Unavailable
 from ..runtime.health import Health
 from ..runtime.metrics import Metrics
 from ..runtime.partition_runner import PartitionRunner
@@ -20,6 +20,7 @@ from ..runtime.settings import RuntimeSettings
 from ..runtime.supervisor import Supervisor
 from .connection import Connection
 from .database import Database, cause_of, is_disk_full, owning
+from .ownership import LocalOwnership
 from .partition import LocalPartition
 from .writing import append_events
 
@@ -68,6 +69,7 @@ class LocalBackend:
     def __init__(self, connection: Connection, settings: RuntimeSettings, consume: Consume) -> None:
         self._connection = connection
         self._partition = LocalPartition(connection, settings, consume)
+        self.ownership: Ownership = LocalOwnership(connection, self._partition.note_platform_read)
         states: dict[int, PartitionState] = {}
         metrics = Metrics(states, [])
         metrics.partitions, metrics.owned, self.registry = 1, {0}, metrics.registry
@@ -127,7 +129,7 @@ class LocalBackend:
     async def read_state(self, pool: str, keys: Collection[bytes]) -> dict[bytes, bytes]:
         """It waits a moment for the engine, so that whoever has posted an event finds it there."""
         appended_at, latest = self._appended_at, time.monotonic() + _CATCH_UP_SECONDS
-        while self._partition.committed_progress < appended_at and time.monotonic() < latest:  # noqa: ASYNC110
+        while self._partition.committed_until < appended_at and time.monotonic() < latest:  # noqa: ASYNC110
             await asyncio.sleep(0.02)
         return await self._connection.call(lambda database: database.get("state", keys))
 
@@ -135,7 +137,10 @@ class LocalBackend:
         return self._supervisor.health.why_not_live()
 
     def why_not_ready(self) -> list[str]:
-        return why_not_ready(self._supervisor.health, self._supervisor.states) + self._recent_failure()
+        it = self._supervisor
+        return (
+            why_not_ready(it.health, it.states, it.settings.connector.delay_seconds) + self._recent_failure()
+        )
 
     def _recent_failure(self) -> list[str]:
         is_recent = self._failure and time.monotonic() < self._failed_at + _FAILURE_SHOWN_SECONDS

@@ -62,15 +62,23 @@ class LocalPartition:
         """Of those that this process has appended."""
         self.receiving: list[float] = []
         """When each post came that is not yet in the journal."""
-        self.committed_progress = -math.inf
+        self.committed_until = -math.inf
+        """What was appended before this time has been applied and committed."""
         self._connection = connection
         self._settings = settings
         self._consume = consume
         self._has_run = not connection.database.is_new
         self._offset = self._end = self._committed_offset = 0
-        self._mark: tuple[float, int] | None = None
-        self._progress = -math.inf
+        self._mark: tuple[float, float, int] | None = None
+        self._read_until = -math.inf
+        self._platform_read_until = -math.inf if settings.connector.platform else math.inf
+        # A connector reads what it missed, so it needs no sender to try again.
+        is_stated = "restart_grace_seconds" in settings.model_fields_set
+        self._minds_outages = is_stated or not settings.connector.platform
         self._tidy_at = 0.0
+
+    def note_platform_read(self, until: float) -> None:
+        self._platform_read_until = until
 
     async def load(self) -> Mapping[bytes, bytes]:
         return await self._connection.call(lambda database: database.table("state"))
@@ -89,17 +97,20 @@ class LocalPartition:
         if not self.unread_records():
             await asyncio.sleep(min(wait_seconds, _MARK_SECONDS))
         now = min([time.time(), *self.receiving])
+        progress = min(now, self._platform_read_until)
         self._end, fetched = await self._connection.call(
             lambda database: (database.span("journal").stop, database.read("journal", self._offset))
         )
         records = [(it.offset, it.value) for it in fetched]
         self._offset = fetched[-1].offset + 1 if fetched else self._end
         self.unread_bytes = max(self.unread_bytes - sum(len(it.value or b"") for it in fetched), 0)
-        marked_at, end = self._mark = self._mark or (now, self._end)
+        marked_at, progress, end = self._mark = self._mark or (now, progress, self._end)
         if self._offset >= end:
-            (mark,) = write_entries(Entry(None, [], Progress([0], marked_at), outage=self.downtime.take()))
-            records.append((self._offset - 1, mark))
-            self._mark, self._progress = None, marked_at
+            self._mark, self._read_until = None, marked_at
+            if progress > -math.inf:
+                outage = self.downtime.take() if self._minds_outages else None
+                (mark,) = write_entries(Entry(None, [], Progress([0], progress), outage=outage))
+                records.append((self._offset - 1, mark))
         return records
 
     def note_position(self, position: Position) -> None:
@@ -111,7 +122,7 @@ class LocalPartition:
     async def commit(self, checkpoint: Checkpoint, status: bytes | None) -> None:
         await self._connection.write(partial(store_checkpoint, checkpoint=checkpoint))
         if checkpoint.changes:
-            self._committed_offset, self.committed_progress = self._offset, self._progress
+            self._committed_offset, self.committed_until = self._offset, self._read_until
         await in_turns(self._handing_on(checkpoint), run_here)
         if status:
             self._consume("status", orjson.loads(status))

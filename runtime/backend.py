@@ -3,8 +3,8 @@
 Topics are named here without their prefix.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -69,6 +69,10 @@ class Overloaded(Unavailable):
     pass
 
 
+class BadWebhook(EbbtideError):
+    """Its signature is missing, wrong or stale."""
+
+
 class Place(NamedTuple):
     """How far a reader has come in a topic of signals."""
 
@@ -84,10 +88,42 @@ class Page(NamedTuple):
     """Whether records that followed the reader's place are no longer kept."""
 
 
+class Owner(Protocol):
+    """Once another process has taken over, each call raises `Unavailable`."""
+
+    async def commit(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Change the table durably, all or none. None deletes a key."""
+
+    async def note_progress(self, at: float) -> None:
+        """All that happened on the platform before this time has been appended."""
+
+
+class Ownership(Protocol):
+    """One process at a time acts on the platform. What it did is kept in a table that all can read."""
+
+    async def read(self) -> Mapping[bytes, bytes]:
+        """The table as it is now."""
+
+    async def put(self, key: bytes, value: bytes) -> None:
+        """For a key that any process may set, and that no owner commits."""
+
+    def owning(self) -> AbstractAsyncContextManager[Owner]:
+        """Waits for this process's turn."""
+
+
+def apply_changes(table: dict[bytes, bytes], changes: Iterable[tuple[bytes, bytes | None]]) -> None:
+    for key, value in changes:
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value
+
+
 class Backend(Protocol):
-    """The way in and out, for the HTTP service."""
+    """The way in and out, for the HTTP service and the connector."""
 
     registry: CollectorRegistry
+    ownership: Ownership
 
     async def append(self, inputs: Inputs) -> None:
         """Returns once they are durable, or raises `Unavailable`."""

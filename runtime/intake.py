@@ -4,6 +4,7 @@ import base64
 import functools
 import logging
 import math
+import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,6 +26,7 @@ from .settings import RuntimeSettings
 DEAD_LETTER_FORMAT = 1
 _OWN_REFUSAL = b'{"ebbtide":"refused",'
 _OWN_RECORD = b'{"ebbtide":1,'
+_CREDENTIAL = re.compile(rb'("(?:token|secret)"\s*:\s*)"[^"\\]*"?')
 _MAX_READABLE_BYTES = 16 * 1024
 _MAX_KEY_BYTES = 16 * 1024
 _ENVELOPE_BYTES = 160 * 1024
@@ -138,6 +140,8 @@ def dead_letter(record: FetchedRecord, cause: str, limit_bytes: int) -> bytes:
     """The original bytes are cut short only if the letter would not fit its topic."""
     room = max(limit_bytes - _ENVELOPE_BYTES, 0) * 3 // 4
     key, value = record.key, record.value or b""
+    if b'"hook"' in value:  # each of Tiledesk's webhooks holds a working token
+        value = _CREDENTIAL.sub(rb'\1""', value)
     letter = {
         "format": DEAD_LETTER_FORMAT,
         "topic": record.topic,

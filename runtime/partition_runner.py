@@ -90,8 +90,10 @@ class PartitionRunner:
 
     def _is_checkpoint_due(self) -> bool:
         state = self._state
-        lag, unsaved = time.time() - state.progress, state.engine.unsaved_conversations
-        return self._pace.is_due(time.monotonic(), lag, unsaved, state.unsent_outputs)
+        lag = time.time() - state.progress - self._supervisor.settings.connector.delay_seconds
+        return self._pace.is_due(
+            time.monotonic(), lag, state.engine.unsaved_conversations, state.unsent_outputs
+        )
 
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
@@ -130,6 +132,7 @@ class PartitionRunner:
             partitions=self._supervisor.partitions,
             worker=f"{socket.gethostname()}:{os.getpid()}",
             progress=self._state.progress,
+            sync_seconds=self._supervisor.settings.connector.delay_seconds,
             pools=self._state.engine.pool_statuses(),
         )
         return lambda: orjson.dumps(record(at=time.time()))

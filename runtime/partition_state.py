@@ -181,7 +181,9 @@ class PartitionState:
         yield from self.engine.letting_go(read_up_to - self.engine.settings.lateness_seconds, mark.at)
 
 
-def why_not_ready(health: Health, states: Mapping[int, PartitionState]) -> list[str]:
+def why_not_ready(health: Health, states: Mapping[int, PartitionState], delay_seconds: float) -> list[str]:
+    """Progress is expected to trail the clock by `delay_seconds`."""
     pools = (pool for state in states.values() for pool in state.engine.pools.values())
     clocks = dict.fromkeys(filter(None, (pool.clocks.error for pool in pools)))
-    return [*health.why_not_ready({number: state.progress for number, state in states.items()}), *clocks]
+    progress = {number: state.progress + delay_seconds for number, state in states.items()}
+    return [*health.why_not_ready(progress), *clocks]

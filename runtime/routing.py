@@ -84,6 +84,11 @@ class ScoreReader:
         with self._lock:
             return self._router.agent_count(pool)
 
+    def progress(self, pool: str = DEFAULT_POOL) -> float:
+        """The time up to which a pool's inputs have been applied; 0 if no worker has said."""
+        with self._lock:
+            return self._router.progress(pool)
+
     def stale_reason(self, pool: str = DEFAULT_POOL) -> str | None:
         """Why a pool's scores cannot be trusted, or None if they can."""
         with self._lock:

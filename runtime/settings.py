@@ -1,6 +1,6 @@
 """The settings of a running Ebbtide, on either backend."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -9,12 +9,14 @@ from ..engine.inputs.cues import CueWords
 from ..engine.inputs.mapping import Source
 from ..engine.section import DAY, Seconds
 from ..engine.settings import EngineSettings
+from .connector_settings import ConnectorSettings
 
 
 class RuntimeSettings(EngineSettings):
     prefix: str = Field("ebbtide.", pattern=r"^[A-Za-z0-9._-]{0,200}$")
     sources: list[Source] = Field(default_factory=list)
     cues: CueWords = CueWords()
+    connector: ConnectorSettings = ConnectorSettings()
     journal_retention_seconds: Seconds = 7 * DAY
     max_clock_skew_seconds: float = Field(300.0, ge=0)
     checkpoint_seconds: float = Field(0.1, gt=0, le=10)
@@ -23,6 +25,11 @@ class RuntimeSettings(EngineSettings):
     host: str = "127.0.0.1"
     port: int | None = Field(None, ge=0, le=65535)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    def engine_fields(self) -> dict[str, Any]:
+        """A connector knows whether the platform is silent or out of reach, so the guard need not guess."""
+        is_needless = self.connector.platform and "silence_expected_messages" not in self.model_fields_set
+        return super().engine_fields() | ({"silence_expected_messages": 0.0} if is_needless else {})
 
     def topic(self, name: str) -> str:
         return self.prefix + name

@@ -10,6 +10,7 @@ from ..runtime.backend import Backend, Consume
 from ..runtime.probes import add_probes, listening
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
+from .connector import Connector, ConnectorRoutes
 from .errors import refusals_as_json
 from .events import EventRoutes
 from .guard import check_exposure, guard
@@ -28,18 +29,27 @@ class Service:
     def __init__(self, client: ScoreReader | None = None, token: str | None = None) -> None:
         self.client = client or ScoreReader()
         self.app = web.Application(middlewares=[refusals_as_json, guard(token)])
+        self.connector: Connector | None = None
         self._token = token
         self._listeners: list[Consume] = []
         RoutingRoutes(self.client).add_to(self.app)
         self.app.router.add_get("/openapi.json", self._openapi)
         self.app.on_response_prepare.append(_add_safety_headers)
 
-    def attach(self, backend: Backend, settings: RuntimeSettings) -> None:
-        """Add the routes that need a backend: events in, signals out, health and metrics."""
+    def attach(self, backend: Backend, settings: RuntimeSettings, connector: Connector | None = None) -> None:
+        """Add the routes that need a backend: events in, signals out, actions, health and metrics."""
+
+        def why_not_ready() -> list[str]:
+            return (connector.why_not_ready() if connector else []) + backend.why_not_ready()
+
+        ConnectorRoutes(connector, backend.registry).add_to(self.app)
+        if connector:
+            self.connector = connector
+            self.subscribe(connector.take)
         EventRoutes(backend, settings).add_to(self.app)
         (signals := SignalRoutes(backend, self.client)).add_to(self.app)
         self.subscribe(signals.take)
-        add_probes(self.app, backend.registry, backend.why_not_live, backend.why_not_ready)
+        add_probes(self.app, backend.registry, backend.why_not_live, why_not_ready)
 
     def subscribe(self, listener: Consume) -> None:
         """Have `listener(topic, record)` called for every record from now on."""

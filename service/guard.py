@@ -18,15 +18,17 @@ from ..models.errors import EbbtideError
 from ..runtime.probes import LIVE_PATHS, READY_PATHS
 from .errors import Refusal
 
+WEBHOOK_PATH = "/webhook"
 _OPEN_PATHS = ("/health", *LIVE_PATHS, *READY_PATHS)
 _READING = ("GET", "HEAD")
 
 
-def check_exposure(host: str, token: str | None) -> None:
+def check_exposure(host: str, token: str | None, webhook_url: str | None = None) -> None:
+    advice = "needs a token: set EBBTIDE_TOKEN, or give --token-file"
     if not token and not is_loopback(host):
-        raise EbbtideError(
-            f"listening on {host or 'every address'} needs a token: set EBBTIDE_TOKEN, or give --token-file"
-        )
+        raise EbbtideError(f"listening on {host or 'every address'} {advice}")
+    if not token and webhook_url and not is_loopback(urlsplit(webhook_url).hostname or ""):
+        raise EbbtideError(f"a proxy for `webhook_url` makes every route public, so it {advice}")
 
 
 def is_loopback(host: str) -> bool:
@@ -39,6 +41,8 @@ def is_loopback(host: str) -> bool:
 def guard(token: str | None) -> Middleware:
     @web.middleware
     async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path == WEBHOOK_PATH:  # its signature is checked instead, and Tiledesk sends an Origin
+            return await handler(request)
         _refuse_other_sites(request)
         if not token:
             _refuse_other_names(request)

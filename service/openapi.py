@@ -8,6 +8,7 @@ from pydantic import BaseModel, TypeAdapter
 from ..engine.events import MAX_ID_CHARACTERS
 from ..engine.routing.early_close import Closable
 from ..engine.routing.router import Pick
+from .connector import ActionsQuery
 from .events import MAX_EVENTS_BYTES
 from .routing import MAX_BODY_BYTES, MAX_EXCLUDED, ClosableRequest, ReleaseRequest, RouteRequest
 from .signals import MAX_SIGNALS, SignalsQuery
@@ -73,6 +74,7 @@ def _paths() -> _Json:
     health = {"200": {"description": "The scores that existed at start have been read."}}
     return {
         **_event_paths(),
+        **_connector_paths(),
         "/route": _post("route", "Pick the agent for a conversation", "RouteRequest", route),
         "/release": _post("release", "Give up a pick that will not be assigned", "ReleaseRequest", release),
         "/closable": _post(
@@ -117,6 +119,26 @@ def _event_paths() -> _Json:
         "/metrics": {
             "get": {"operationId": "metrics", "responses": {"200": {"description": "For Prometheus."}}}
         },
+    }
+
+
+def _connector_paths() -> _Json:
+    def answers(meaning: str, **refusals: str) -> _Json:
+        refusals |= {"404": "There is no connector."}
+        return {"200": {"description": meaning}} | {
+            it: _content("Refusal", why) for it, why in refusals.items()
+        }
+
+    query = _in_query(ActionsQuery.model_json_schema()["properties"])
+    logged = answers("What the connector did or skipped, oldest first, and its state.")
+    taken = answers(
+        "The chat will be read.", **{"401": "The platform's signature is missing, wrong or stale."}
+    )
+    return {
+        "/webhook": {"post": {"operationId": "webhook", "security": [], "responses": taken}},
+        "/actions": {"get": {"operationId": "actions", "parameters": query, "responses": logged}},
+        "/pause": {"post": {"operationId": "pause", "responses": answers("Closes and warnings are paused.")}},
+        "/resume": {"post": {"operationId": "resume", "responses": answers("They are no longer paused.")}},
     }
 
 

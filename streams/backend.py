@@ -2,11 +2,9 @@
 
 import asyncio
 import heapq
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Collection
 from contextlib import (
-    AbstractAsyncContextManager,
     AbstractContextManager,
-    AsyncExitStack,
     aclosing,
     asynccontextmanager,
     nullcontext,
@@ -16,56 +14,24 @@ from itertools import islice
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import KafkaError
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ..engine.events import EVENT_TYPES
-from ..models.errors import EbbtideError
-from ..runtime.backend import Inputs, Page, Place, Unavailable
+from ..runtime.backend import Inputs, Ownership, Page, Place, Unavailable
 from ..runtime.fetched import FetchedRecord
 from ..runtime.journal import partition_of
 from .kafka.clients import producer, reader
 from .kafka.delivery import Delivery
 from .kafka.metadata import describe_topics, partitions_of
+from .kafka.on_demand import OnDemand
 from .kafka.reading import json_object, offset_spans, read_spans
-from .kafka.topics import ensure_topics
+from .kafka.topics import CONNECTOR, ensure_topics
+from .ownership import KafkaOwnership
 from .settings import Settings
 from .state_index import StateIndex
 from .tools.feed import send_posted
 
-_REQUEST_SECONDS = 10.0
 _WATCH_SECONDS = 2.0
-
-
-class _Client:
-    """A client that is opened on demand, and again after it has failed."""
-
-    def __init__(self, connect: Callable[[], AbstractAsyncContextManager[Any]], *, is_shared: bool) -> None:
-        self._connect, self._is_shared = connect, is_shared
-        self._stack, self._lock = AsyncExitStack(), asyncio.Lock()
-        self._client: Any = None
-
-    @asynccontextmanager
-    async def using(self) -> AsyncIterator[Any]:
-        client = None
-        try:
-            async with asyncio.timeout(_REQUEST_SECONDS):
-                async with self._lock:
-                    client = self._client = self._client or await self._stack.enter_async_context(
-                        self._connect()
-                    )
-                    if not self._is_shared:
-                        yield client
-                        return
-                yield client
-        except (KafkaError, OSError, EbbtideError) as error:
-            if client is not None and client is self._client:
-                await self.close()
-            raise Unavailable(f"Kafka: {str(error) or f'no answer in {_REQUEST_SECONDS:g} s'}") from None
-
-    async def close(self) -> None:
-        stack, self._stack, self._client = self._stack, AsyncExitStack(), None
-        await stack.aclose()
 
 
 class KafkaBackend:
@@ -73,10 +39,11 @@ class KafkaBackend:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._settings = settings
-        self._writer = _Client(self._producer, is_shared=True)
-        self._signals, self._states, self._watcher = (
-            _Client(partial(reader, settings, fetch_max_wait_ms=50), is_shared=False) for _ in range(3)
+        self._writer = OnDemand(self._producer, is_shared=True)
+        self._signals, self._states, self._watcher, self._table = (
+            OnDemand(partial(reader, settings, fetch_max_wait_ms=50), is_shared=False) for _ in range(4)
         )
+        self.ownership: Ownership = KafkaOwnership(settings, self._table, self._writer)
         self._indexes: dict[tuple[str, int], StateIndex] = {}
         self._problems: list[str] = []
 
@@ -89,7 +56,10 @@ class KafkaBackend:
             watching.cancel()
             await asyncio.wait([watching])
             await asyncio.gather(
-                *(it.close() for it in (self._writer, self._signals, self._states, self._watcher))
+                *(
+                    it.close()
+                    for it in (self._writer, self._signals, self._states, self._watcher, self._table)
+                )
             )
 
     async def append(self, inputs: Inputs) -> None:
@@ -149,6 +119,7 @@ class KafkaBackend:
     @asynccontextmanager
     async def _producer(self) -> AsyncIterator[Any]:
         names = [self._settings.topic(it) for it in (*EVENT_TYPES, "dead-letters")]
+        names += [self._settings.topic(CONNECTOR)] if self._settings.connector.platform else []
         async with producer(self._settings) as client:
             if len(await describe_topics(client, names)) < len(names):
                 await ensure_topics(self._settings)

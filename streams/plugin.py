@@ -128,7 +128,7 @@ class Plugin:
 
     def why_not_ready(self) -> list[str]:
         """Empty once every partition here is recovered and has caught up with its inputs."""
-        return why_not_ready(self._health, self._states)
+        return why_not_ready(self._health, self._states, self.settings.connector.delay_seconds)
 
     async def _start(self) -> None:
         settings = self.settings

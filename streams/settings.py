@@ -69,7 +69,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         return Settings.model_validate(merged)
     except ValidationError as error:
         secret = any(
-            detail["loc"][:1] in (("security",), ("registry",), ("bootstrap",))
+            detail["loc"][:1] in (("security",), ("registry",), ("bootstrap",), ("connector",))
             or detail["type"] == "extra_forbidden"
             or detail["loc"][-1:] == ("model",)
             for detail in error.errors()
@@ -93,6 +93,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
     for source in sources if isinstance(sources, list) else ():
         if isinstance(source, dict) and isinstance(program := source.get("jq_file"), str):
             source["jq_file"] = str(path.parent / program)
+    if isinstance(connector := content.get("connector"), dict) and isinstance(
+        connector.get("token_file"), str
+    ):
+        connector["token_file"] = str(path.parent / connector["token_file"])
     return content
 
 

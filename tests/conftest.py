@@ -18,9 +18,10 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Function]) -> None:
-    if "slow_broker" not in config.getoption("markexpr"):
-        config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker("slow_broker")])
-        items[:] = [it for it in items if not it.get_closest_marker("slow_broker")]
+    for marker in ("slow_broker", "platform"):
+        if marker not in config.getoption("markexpr"):
+            config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker(marker)])
+            items[:] = [it for it in items if not it.get_closest_marker(marker)]
     for item in items:
         if {"kafka", "java", "java_cluster"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.kafka)

@@ -67,7 +67,7 @@ def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
         pairs = (f"{_toml(key)} = {_toml(item)}" for key, item in value.items() if item is not None)
         return "{" + ", ".join(pairs) + "}"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | frozenset):
         return "[" + ", ".join(map(_toml, value)) + "]"
     plain = value.get_secret_value() if isinstance(value, SecretStr) else value
     return json.dumps(plain, default=str, ensure_ascii=False)

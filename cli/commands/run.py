@@ -1,7 +1,10 @@
 """`ebbtide run`: the engine and the HTTP service in one process, on one SQLite file."""
 
 import argparse
+import asyncio
 import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 
 from ...engine.warmup import warm_up
@@ -10,9 +13,9 @@ from ...runtime.logs import log_as_json
 from ...runtime.process import stop_on_signals, tune_garbage_collector
 from ...service.app import Service
 from ..loop import run_async
-from ..options import add_rule, add_setting, seconds, settings_from
+from ..options import add_rule, add_setting, seconds, settings_from, use_default_config
 from ..presets import add_preset, with_preset
-from ..serving import DEFAULT_PORT, HOST_HELP, PORT_HELP, add_service, service_from
+from ..serving import DEFAULT_PORT, HOST_HELP, PORT_HELP, add_service, attach, service_from
 
 _log = logging.getLogger(__name__)
 
@@ -30,22 +33,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    use_default_config(args)
     settings = with_preset(settings_from(args), args)
     service = service_from(args, settings, settings.host)
     log_as_json(settings.log_level)
     tune_garbage_collector()
     with opening(args.data_dir, settings, service.consume) as backend:
-        _log.info("starting; the first start of an installation also compiles the numerical code")
-        warm_up(settings)
-        service.attach(backend, settings)
-        run_async(
-            _run(service, backend, settings.host, DEFAULT_PORT if settings.port is None else settings.port)
+        beside = attach(service, backend, settings)
+        _log.info(
+            "starting; the first start of an installation also compiles the numerical code",
+            extra={"config": args.config},
         )
+        warm_up(settings)
+        port = DEFAULT_PORT if settings.port is None else settings.port
+        run_async(_run(service, backend, beside, settings.host, port))
     _log.info("stopped")
 
 
-async def _run(service: Service, backend: LocalBackend, host: str, port: int) -> None:
+async def _run(
+    service: Service, backend: LocalBackend, beside: Callable[[], Awaitable[object]], host: str, port: int
+) -> None:
     stop = stop_on_signals()
     async with service.listen(host, port) as address:
         print(f"Serving on {address}", flush=True)
-        await backend.run(stop)
+        (task := asyncio.ensure_future(beside())).add_done_callback(lambda _: stop.set())
+        try:
+            await backend.run(stop)
+        finally:
+            task.cancel()
+            with suppress(asyncio.CancelledError):
+                await task

@@ -15,7 +15,7 @@ from ...streams.settings import Settings
 from ..loop import run_async
 from ..options import add_kafka, settings_from
 from ..presets import add_preset, with_preset
-from ..serving import DEFAULT_PORT, HOST_HELP, PORT_HELP, add_service, service_from
+from ..serving import DEFAULT_PORT, HOST_HELP, PORT_HELP, add_service, attach, service_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ async def _serve(service: Service, settings: Settings, host: str, port: int) -> 
     assert task is not None
     with suppress(NotImplementedError):  # Windows
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-    service.attach(backend := KafkaBackend(settings), settings)
+    beside = attach(service, backend := KafkaBackend(settings), settings)
     # The port opens only once the backlog is read, so no answer comes from half a topic.
     async with (
         follow(settings, service.consume, TOPICS),
@@ -50,4 +50,4 @@ async def _serve(service: Service, settings: Settings, host: str, port: int) -> 
         service.listen(host, port) as address,
     ):
         print(f"Serving on {address}", flush=True)
-        await asyncio.Event().wait()
+        await beside()

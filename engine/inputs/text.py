@@ -51,6 +51,11 @@ class TextReducer:
         return words, cues
 
 
+def as_read(text: str) -> str:
+    """What a reader sees, with single spaces."""
+    return " ".join(_unescaped(_without_tags(text) if _SIGN_OF_HTML.search(text) else text).split())
+
+
 @lru_cache(maxsize=8)
 def reducer_for(words: CueWords) -> TextReducer:
     return TextReducer(words)

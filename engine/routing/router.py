@@ -141,8 +141,7 @@ class Router:
         """What to close to seat `waiting` customers. Nothing if the scores are stale."""
         if pool not in self._tables or self.stale_reason(pool, now):
             return []
-        # Silence is known only as far as the worker has read.
-        read_until = min(now, *(status.progress or 0 for status in self._statuses_covering(pool)))
+        read_until = min(now, self.progress(pool))  # silence is known only that far
         table, options = self._tables[pool], self.options
         agents = [
             it for it in table.serving(queue) if it.score.takes_conversations and not table.is_absent(it, now)
@@ -159,6 +158,10 @@ class Router:
     def agent_count(self, pool: str) -> int:
         return len(self._tables[pool].agents) if pool in self._tables else 0
 
+    def progress(self, pool: str) -> float:
+        """The time up to which the pool's inputs have been applied, and their outputs committed."""
+        return min((status.progress or 0 for status in self._statuses_covering(pool)), default=0)
+
     def stale_reason(self, pool: str, now: float) -> str | None:
         """Why a pool's scores cannot be trusted, or None if they can."""
         statuses = self._statuses_covering(pool)
@@ -168,7 +171,7 @@ class Router:
             return f"the worker last reported {age:.0f} s ago"
         if any(status.progress is None for status in statuses):
             return "the worker has not read all its inputs yet"
-        if (lag := now - min(status.progress or 0 for status in statuses)) > self.options.stale_seconds:
+        if (lag := now - self.progress(pool)) > self.options.stale_seconds + statuses[0].sync_seconds:
             return f"the worker is {lag:.0f} s behind its inputs"
         if any(pool in status.pools and status.pools[pool].held for status in statuses):
             return "the pool has gone silent, so its feed may be down"

@@ -91,7 +91,9 @@ def read_archive(folder: Path, since: float = -math.inf, until: float = math.inf
         tables[part.kind].append(read_part(folder, part))
     notes = list(manifest.losses)
     if not manifest.complete:
-        notes.append("the last `ebbtide archive` has not finished, so recent conversations may lack events")
+        notes.append(
+            "the last `archive` or `import` has not finished, so recent conversations may lack events"
+        )
     messages, assignments, presence = (in_time_order(without_retries(joined(it))) for it in tables.values())
     return Log(messages, assignments, presence, notes=[f"{folder}: {note}" for note in notes])
 

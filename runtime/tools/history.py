@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, Self
 
 from ...engine.events import Event, ModelUpdate
+from ...models.errors import EbbtideError
 from ..fetched import Bookmark, FetchedRecord
 from ..journal import ForeignRecord, Journalled, Origin, Truncation, read_entry
 from ..seen import EventPosition, SeenEvents
 
 ReadFrom = Literal["both", "journal", "inputs"]
+IMPORTED = "imported"
+"""The key of the cursor that `ebbtide import` stores."""
 
 
 @dataclass
@@ -66,6 +69,10 @@ class Cursor:
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> Self:
+        if IMPORTED in stored:
+            raise EbbtideError(
+                "`ebbtide import` made that archive, and keeps it up to date; name a new folder"
+            )
         cursor = cls(settings=stored.get("settings"), settings_at=stored.get("settings_at", 0.0))
         cursor.erasures += stored.get("erasures", ())
         for topic, topic_id, partition, offset, *named in stored.get("positions", ()):

@@ -25,7 +25,8 @@ def add_dashboard(service: Service) -> None:
 
     async def state(request: web.Request) -> web.Response:
         query = validated(Query, request.query)
-        body = orjson.dumps(view(board, query, service.client))
+        connector = service.connector.status() if service.connector else None
+        body = orjson.dumps(view(board, query, service.client) | {"connector": connector})
         return web.Response(body=body, content_type="application/json")
 
     service.app.router.add_get(_STATE, state)

@@ -28,7 +28,7 @@ def _worker(name: str | None, statuses: list[WorkerStatus], now: float) -> dict[
     lag = max(lags) if len(lags) == len(statuses) else None
     return {
         "worker": name,
-        "state": _state(age, lag),
+        "state": _state(age, lag and lag - statuses[0].sync_seconds),
         "partitions": [status.partition for status in statuses],
         "age_seconds": age,
         "lag_seconds": lag,

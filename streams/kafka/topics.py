@@ -25,6 +25,7 @@ from .metadata import TopicInfo, describe_topics
 
 Config = dict[str, str]
 
+CONNECTOR, CONNECTOR_PROGRESS = "connector", "connector-progress"
 COMPACTION_LAG = "max.compaction.lag.ms"
 _COMPACTED = {
     "cleanup.policy": "compact",
@@ -44,7 +45,7 @@ _DISPENSABLE = (
 )
 """Settings that a managed service may refuse, in the order in which they are given up."""
 _REFUSALS = (PolicyViolationError.errno, InvalidConfigurationError.errno, InvalidRequestError.errno)
-_SINGLE_PARTITION = ("models", "status", "dead-letters")
+_SINGLE_PARTITION = ("models", "status", "dead-letters", CONNECTOR, CONNECTOR_PROGRESS)
 _SAFE_REPLICAS = 3
 _CREATION_SECONDS = 30
 
@@ -109,6 +110,8 @@ def _configs(settings: Settings) -> dict[str, Config]:
         "journal": large | any_size | journal,
         "state": large | _COMPACTED,
     }
+    if settings.connector.platform:
+        by_name |= {CONNECTOR: _COMPACTED, CONNECTOR_PROGRESS: _COMPACTED}
     return {settings.topic(name): config for name, config in by_name.items()}
 
 
@@ -193,8 +196,8 @@ def _check(settings: Settings, found: dict[str, TopicInfo], configs: dict[str, C
             f"cannot check the settings of {', '.join(unchecked)}: grant DescribeConfigs on them. "
             f"{state} loses data unless it has cleanup.policy=compact, and {journal} unless it has delete"
         )
-    for topic, needed in ((journal, "delete"), (state, "compact")):
-        if (policy := configs[topic].get("cleanup.policy", needed)) != needed:
+    for topic, needed in ((journal, "delete"), (state, "compact"), (settings.topic(CONNECTOR), "compact")):
+        if (policy := configs.get(topic, {}).get("cleanup.policy", needed)) != needed:
             raise EbbtideError(f"{topic} has cleanup.policy={policy}, and loses data unless it is {needed}")
     if "compact" not in configs[scores].get("cleanup.policy", "compact"):
         _warn_once(f"{scores} is not compacted, so an idle agent's score will expire")

@@ -5,7 +5,8 @@
 3. Commit the input offsets only after that. A failure in between repeats records, and the engine skips them.
 
 A progress mark is the wall clock, read before asking for the inputs' end offsets, and written once those
-offsets have been passed. So it holds in whatever order, and however long ago, the records were dated.
+offsets have been passed. So it holds in whatever order, and however long ago, the records were dated. With a
+connector, the time up to which that has read the platform takes the clock's place.
 """
 
 import asyncio
@@ -28,7 +29,9 @@ from ..kafka.clients import producer, reader
 from ..kafka.delivery import BATCH_BYTES, Records, send
 from ..kafka.groups import commit_bookmarks, committed_bookmarks
 from ..kafka.metadata import TopicInfo, describe_topics
+from ..kafka.reading import json_object
 from ..kafka.tail import Loss, Tail
+from ..kafka.topics import CONNECTOR_PROGRESS
 from .backlog import Backlog
 from .supervisor import STEP_SECONDS, RestartNeeded, WorkerSupervisor
 
@@ -45,6 +48,7 @@ class _PendingMark(NamedTuple):
     """A progress mark, to be written once these end offsets have been passed."""
 
     at: float
+    progress: float
     ends: dict[TopicPartition, int]
 
 
@@ -65,6 +69,7 @@ class Intake:
         self._confirmed: dict[TopicPartition, Bookmark] = {}
         self._pending_mark: _PendingMark | None = None
         self._marked_at = 0.0
+        self._platform_read_until = -math.inf if supervisor.settings.connector.platform else math.inf
         self._backlog = Backlog()
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -82,6 +87,9 @@ class Intake:
                 self._producer = await stack.enter_async_context(
                     producer(settings, max_batch_size=batch_bytes)
                 )
+                if settings.connector.platform:
+                    self._connector = await stack.enter_async_context(reader(settings))
+                    self._connector.assign([TopicPartition(settings.topic(CONNECTOR_PROGRESS), 0)])
                 await self._find_partitions()
                 await self._seek(group)
                 opening = Entry(settings.engine_fields(), [], None)
@@ -137,9 +145,16 @@ class Intake:
         if (losses := self._tail.take_losses()) or has_new_leader:
             self._pending_mark = None  # its end offsets may be gone
         if mark_is_due:
+            progress = min(now, await self._connectors_progress())
             ends = await self._uncommitted.end_offsets(list(self._origins)) if self._origins else {}
-            self._pending_mark, self._marked_at = _PendingMark(now, ends), now
+            self._pending_mark, self._marked_at = _PendingMark(now, progress, ends), now
         return losses
+
+    async def _connectors_progress(self) -> float:
+        if self._settings.connector.platform:
+            for records in (await self._connector.getmany()).values():
+                self._platform_read_until = (json_object(records[-1]) or {}).get("at", -math.inf)
+        return self._platform_read_until
 
     def _seconds_to_wait(self) -> float:
         due_in = 0.05 if self._pending_mark else self._marked_at + _MARK_SECONDS - time.time()
@@ -168,7 +183,7 @@ class Intake:
         if mark is None or any(positions[partition] < end for partition, end in mark.ends.items()):
             return None
         self._pending_mark = None
-        return Progress(self._owned, mark.at)
+        return Progress(self._owned, mark.progress) if mark.progress > -math.inf else None
 
     def _follow_backlog(
         self, positions: dict[TopicPartition, int], batch: IntakeBatch, idle_seconds: float

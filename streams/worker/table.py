@@ -6,6 +6,7 @@ from typing import Any
 
 import faust
 
+from ...runtime.backend import apply_changes
 from ..kafka.internals import exclude_from_recovery, replace_table_store
 from ..settings import Settings
 
@@ -80,12 +81,7 @@ class StateTable(faust.Table[tuple[int, bytes], bytes]):
         return self._entries.get((partition, key))
 
     def apply_changes(self, partition: int, changes: Iterable[tuple[bytes, bytes | None]]) -> None:
-        entries = self.partition(partition)
-        for key, value in changes:
-            if value is None:
-                entries.pop(key, None)
-            else:
-                entries[key] = value
+        apply_changes(self.partition(partition), changes)
 
     def drop(self, partition: int) -> None:
         self._entries.partitions.pop(partition, None)

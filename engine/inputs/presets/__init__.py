@@ -4,7 +4,16 @@ from importlib.resources import files
 
 from ....models.errors import EbbtideError
 
-PRESETS = ("chatwoot", "intercom", "twilio", "amazon-connect", "sunshine", "rocketchat", "livechat")
+PRESETS = (
+    "chatwoot",
+    "intercom",
+    "tiledesk",
+    "twilio",
+    "amazon-connect",
+    "sunshine",
+    "rocketchat",
+    "livechat",
+)
 
 
 def program_of(name: str) -> str:

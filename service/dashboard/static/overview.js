@@ -18,7 +18,7 @@ function named(queues) {
 }
 
 /** Their text never changes, since a screen reader announces each change. */
-export function noticesOf({ workers, held, clock_error, queues, totals }) {
+export function noticesOf({ workers, held, clock_error, queues, totals, connector }) {
   const any = (...states) => workers.some(({ state }) => states.includes(state));
   const drifting = queues.filter(({ alarm }) => alarm);
   const risky = queues.filter(({ risk }) => breaksPromise(risk));
@@ -26,7 +26,10 @@ export function noticesOf({ workers, held, clock_error, queues, totals }) {
   return [
     unheard &&
       notice("bad", "A worker is not reporting.", "It has stopped, or Kafka is out of reach. Figures may be old."),
-    any("behind") && notice("warn", "A worker is behind its inputs.", "Signals wait until it has caught up."),
+    connector?.problem &&
+      notice("bad", `Out of step with ${connector.platform}, so nothing is closed.`, `Reason: ${connector.problem}.`),
+    connector?.paused && notice("warn", "Closes and warnings are paused.", "Reminders go on. POST /resume ends the pause."),
+    any("behind") && !connector?.problem && notice("warn", "A worker is behind its inputs.", "Signals wait until it has caught up."),
     held && notice("bad", "This pool has gone silent.", "Its feed may be down, so its signals are held."),
     clock_error &&
       notice("bad", "A producer's clock is wrong.", "Its messages are dated far from when they come, so closes are held."),
@@ -146,7 +149,10 @@ function renderHealth({ workers, fit, stale_reason: reason, skipped }) {
   );
 }
 
-function welcome({ workers, pools, pool }) {
+function welcome({ workers, pools, pool, connector }) {
+  if (connector && workers.length && !pools.length) {
+    return [`Waiting for ${connector.platform}`, "Its chats and agents show here once they have been read.", ""];
+  }
   if (!pools.length && !workers.length) {
     const text = "Nothing is on the output topics. Start a worker with the same broker and prefix as this service.";
     return ["Waiting for a worker", text, "ebbtide worker --bootstrap HOST:PORT"];

@@ -80,28 +80,12 @@ class Platform(ABC):
         return {}
 
 
-class StandIn(Platform):
-    """Serves `self.app` on loopback while it is entered. Handlers and tests share its state under `lock`."""
+class LoopbackServer:
+    """Serves `self.app` from a thread while it is entered."""
 
     def __init__(self):
-        self.lock = threading.RLock()
-        self.ago = 0.0
-        """Whatever happens is dated this many seconds back, to make a history."""
-        self.app = web.Application()
+        self.app = web.Application(client_max_size=2**24)
         self._loop = asyncio.new_event_loop()
-        self._sender = ThreadPoolExecutor(1)
-
-    def now(self):
-        return time.time() - self.ago
-
-    def deliver(self, url, body, headers):
-        """Send a webhook in the background, once."""
-
-        def send():
-            with suppress(OSError):
-                DIRECT.open(urllib.request.Request(url, body, headers), timeout=5).close()
-
-        self._sender.submit(send)
 
     def __enter__(self):
         self._runner = web.AppRunner(self.app, access_log=None, shutdown_timeout=0.1)
@@ -117,6 +101,32 @@ class StandIn(Platform):
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
+
+
+class StandIn(LoopbackServer, Platform):
+    """Handlers and tests share its state under `lock`."""
+
+    def __init__(self):
+        super().__init__()
+        self.lock = threading.RLock()
+        self.ago = 0.0
+        """Whatever happens is dated this many seconds back, to make a history."""
+        self._sender = ThreadPoolExecutor(1)
+
+    def now(self):
+        return time.time() - self.ago
+
+    def deliver(self, url, body, headers):
+        """Send a webhook in the background, once."""
+
+        def send():
+            with suppress(OSError):
+                DIRECT.open(urllib.request.Request(url, body, headers), timeout=5).close()
+
+        self._sender.submit(send)
+
+    def __exit__(self, *_):
+        super().__exit__()
         self._sender.shutdown(cancel_futures=True)
 
     @property

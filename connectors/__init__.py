@@ -1,0 +1,1 @@
+"""Keeping in step with a chat platform, and acting on it."""

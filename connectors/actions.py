@@ -1,0 +1,294 @@
+"""Does what is due, one chat at a time.
+
+1. Wait until the engine has had all that is known of the chat, and has not taken its signal back.
+2. Read the chat. If there is anything new, that goes to the engine, and the action waits for its verdict.
+3. Store the intent, call the platform, and store the result. An intent with no result is settled by reading
+   the chat: it is closed, or holds one more message of ours, or else the action is tried again.
+4. After a close, read the chat again, and reopen it if somebody was shut out.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+from ..engine.events import DEFAULT_POOL, Message
+from ..runtime.backend import Backend
+from ..runtime.conversations import look_up
+from ..runtime.routing import ScoreReader
+from ..runtime.settings import RuntimeSettings
+from .client import NotFound, PlatformError, Refused
+from .dues import read_signals
+from .ledger import PAUSED, Due, Intent, KnownChat, Ledger
+from .moves import TICK_SECONDS
+from .platform import CHATS_AT_ONCE, Platform
+from .reader import ChatReader
+from .sync import Sync
+
+_FRESH_SECONDS = 2.0
+"""From the check to the call. A process that was held up for longer checks again."""
+_IN_FLIGHT_SECONDS = 10.0
+"""A message whose call got no answer may still appear, so it is sent again no sooner than this."""
+_LAST_LOOK_SECONDS = 2.0
+"""A message that raced the close may be stored a moment after it."""
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 600.0
+_LOOK_SECONDS = 1.0
+_MINUTE = 60.0
+_REASONS = {
+    "remind": "the customer waits for a reply",
+    "warn": "the chat has been silent",
+    "close": "the chat is over",
+    "reopen": "somebody wrote as we closed it, or afterwards",
+}
+
+
+class Actor:
+    def __init__(
+        self,
+        settings: RuntimeSettings,
+        platform: Platform,
+        backend: Backend,
+        scores: ScoreReader,
+        ledger: Ledger,
+        reader: ChatReader,
+        sync: Sync,
+    ) -> None:
+        self._settings, self._platform, self._backend, self._scores = settings, platform, backend, scores
+        self._ledger, self._reader, self._sync = ledger, reader, sync
+        self.news = asyncio.Event()
+        """Set it when there may be something to do."""
+        self._started_at = time.time()
+        self._busy: set[str] = set()
+        self._retries: dict[str, tuple[float, float]] = {}
+        """When a chat may be tried again, and how long it had to wait."""
+        begun = (it.intent.at if it.intent else it.closed_by_us_at for it in ledger.chats.values())
+        self._closes = deque(sorted(filter(None, begun)))
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                self.news.clear()
+                progress = self._scores.progress()  # first, so that the signals are at least as new
+                await read_signals(self._backend, self._ledger)
+                for name in self._choose(progress, await self._is_paused()):
+                    self._busy.add(name)
+                    tasks.create_task(self._attend(name))
+                await self._ledger.save()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.news.wait(), _LOOK_SECONDS)
+
+    def _choose(self, progress: float, is_paused: bool) -> list[str]:
+        """What is half done comes first, then customers who wait, then the oldest."""
+        chats, ready, now = self._ledger.chats, [], time.monotonic()
+        self._retries = {name: it for name, it in self._retries.items() if name in self._ledger.with_work}
+        for name in self._ledger.with_work - self._busy:
+            if self._retries.get(name, (0.0,))[0] > now:
+                continue
+            if (known := chats[name]).intent or known.must_reopen:
+                ready.append((0, 0.0, name))
+            elif known.due and self._is_ready(name, known, known.due, progress, is_paused):
+                ready.append((2 if known.due.action == "close" else 1, known.due.at, name))
+        if self._platform.client.limited_seconds:
+            return []
+        return [name for *_, name in sorted(ready)[: CHATS_AT_ONCE - len(self._busy)]]
+
+    def _is_ready(self, name: str, known: KnownChat, due: Due, progress: float, is_paused: bool) -> bool:
+        if known.standing.phase == "closed":
+            is_ours = known.closed_by_us_at and due.action == "close"
+            self._drop(name, known, None if is_ours else "it is closed on the platform")
+        elif reason := self._why_held(known, due, is_paused):
+            self._hold(name, due, reason)
+        elif due.signal_id and progress <= max(
+            known.stirred_at, self._started_at - self._platform.client.lag_seconds
+        ):
+            self._sync.hurry()
+        else:
+            return True
+        return False
+
+    def _why_held(self, known: KnownChat, due: Due, is_paused: bool) -> str | None:
+        if due.action not in self._settings.connector.actions:
+            return f"`actions` does not name {due.action}"
+        if self._settings.rule.shadow:
+            return "shadow mode is on"
+        if self._sync.problem:
+            return "out of step with the platform"
+        if due.action == "remind":
+            return "a bot has the chat" if known.standing.is_with_bot else None
+        if is_paused:
+            return "paused"
+        if due.action == "close" and self._closes_left() <= 0:
+            return "`max_closes_per_minute` is reached"
+        return None
+
+    def _closes_left(self) -> int:
+        while self._closes and self._closes[0] < time.time() - _MINUTE:
+            self._closes.popleft()
+        return self._settings.connector.max_closes_per_minute - len(self._closes)
+
+    async def _attend(self, name: str) -> None:
+        async with self._reader.lock(name):
+            if known := self._ledger.chats.get(name):
+                try:
+                    await self._work_on(name, known)
+                except PlatformError as error:
+                    if known.has_work:
+                        self._note_failure(name, known.intent or known.due, error)
+        self._busy.discard(name)
+        self.news.set()
+
+    async def _work_on(self, name: str, known: KnownChat) -> None:
+        due, stirred_at = known.due, known.stirred_at
+        if known.intent or known.must_reopen:
+            await self._reader.take_in(name)
+            await self._finish(name, known)
+        elif due and await self._engine_allows(name, due):
+            news = await self._reader.take_in(name)
+            if known.due is not due:
+                return
+            if news or known.stirred_at != stirred_at:
+                has_moved = not any(isinstance(it, Message) for it in news)
+                self._hold(
+                    name, due, "it changed hands or status" if news and has_moved else "somebody wrote"
+                )
+            elif reason := await self._why_void(name, known, due):
+                self._drop(name, known, reason)
+            else:
+                await self._carry_out(name, known, due)
+
+    async def _engine_allows(self, name: str, due: Due) -> bool:
+        """The workers may have gone into shadow mode, or the chat into the holdout, since the signal."""
+        if due.action != "remind" and not due.is_expiry:
+            state = await look_up(self._backend, self._scores, DEFAULT_POOL, name)
+            if state and state["withheld"]:
+                self._hold(name, due, "shadow mode is on, or it is in the holdout")
+                self._put_off(name)
+                return False
+        return True
+
+    async def _why_void(self, name: str, known: KnownChat, due: Due) -> str | None:
+        if due.action == "remind":
+            if due.signal_id is None and known.agent_at > known.customer_at:
+                return "an agent has answered"
+            is_same_wait = known.reminded[0] == known.active_at
+            return (
+                "this reminder has been given"
+                if is_same_wait and known.reminded[1] >= (due.step or 1)
+                else None
+            )
+        if known.standing.phase == "snoozed":
+            return "it is snoozed"
+        if max(known.customer_at, known.agent_at) > due.idle_since + TICK_SECONDS:
+            return "somebody wrote"
+        if known.moved_at > due.at:
+            # The engine takes a move after its signal for tidying up, and would say no more.
+            await self._reader.restart_wait(name, known.moved_at - TICK_SECONDS)
+            return "it changed hands or status"
+        return None
+
+    async def _carry_out(self, name: str, known: KnownChat, due: Due) -> None:
+        platform, texts = self._platform, self._settings.connector
+        checked_at, is_close = time.monotonic(), due.action == "close"
+        if is_close:
+            if self._closes_left() <= 0:
+                return
+            self._closes.append(time.time())
+        intent = known.intent = Intent(
+            due.action, platform.client.now(), known.own_messages, due.signal_id, due.step
+        )
+        await self._ledger.save(name)
+        is_paused = due.action != "remind" and await self._is_paused()
+        if is_paused or known.due is not due or time.monotonic() > checked_at + _FRESH_SECONDS:
+            known.intent = None
+            await self._ledger.save(name)
+        elif is_close:
+            await self._call(name, known, intent, partial(platform.close, name))
+            asyncio.get_running_loop().call_later(_LAST_LOOK_SECONDS, self._sync.hint, name)
+            await self._reader.take_in(name)
+            await self._finish(name, known)
+        else:
+            text = texts.remind_text if due.action == "remind" else texts.warn_text
+            await self._call(
+                name, known, intent, partial(platform.post, name, text, is_private=due.action == "remind")
+            )
+            await self._reader.take_in(name)  # or the next intent could take this message for its own
+
+    async def _finish(self, name: str, known: KnownChat) -> None:
+        """Settle an intent that has no result, and reopen if need be. The chat has just been read."""
+        if intent := known.intent:
+            is_closed, is_message = known.standing.phase == "closed", intent.action in ("remind", "warn")
+            if (
+                known.own_messages > intent.own_messages
+                if is_message
+                else is_closed == (intent.action == "close")
+            ):
+                self._note_done(name, known, intent)
+            elif self._platform.client.now() < intent.at + _IN_FLIGHT_SECONDS:
+                self._put_off(name)
+                return
+            known.intent = None
+        if known.must_reopen:
+            intent = known.intent = Intent("reopen", self._platform.client.now(), known.own_messages)
+            await self._ledger.save(name)
+            await self._call(
+                name, known, intent, partial(self._platform.reopen, name, known.standing.agent_id)
+            )
+            await self._reader.take_in(name)
+        await self._ledger.save(name)
+
+    async def _call(
+        self, name: str, known: KnownChat, intent: Intent, call: Callable[[], Awaitable[None]]
+    ) -> None:
+        """Any failure but a refusal leaves the intent standing, since the call may have taken effect."""
+        try:
+            await call()
+        except Refused as error:
+            known.intent = None
+            self._note_failure(name, intent, error)
+        else:
+            self._note_done(name, known, intent)
+        await self._ledger.save(name)
+
+    def _note_failure(self, name: str, about: Due | Intent | None, error: PlatformError) -> None:
+        if about:
+            self._ledger.log(name, about, "failed", str(error))
+        if isinstance(error, NotFound):
+            self._sync.unread.setdefault(name, 0)  # the next round finds out whether it was deleted
+        self._put_off(name)
+
+    def _note_done(self, name: str, known: KnownChat, intent: Intent) -> None:
+        known.intent = None
+        if known.due and known.due.signal_id == intent.signal_id:
+            known.due = None
+        if intent.action == "close":
+            known.closed_by_us_at = intent.at
+        elif intent.action == "remind":
+            known.reminded = known.active_at, intent.step or 1
+        elif intent.action == "reopen":
+            known.closed_by_us_at, known.must_reopen = None, False
+            if known.customer_at >= known.agent_at:
+                known.due = Due("remind", intent.at, step=1)
+        self._retries.pop(name, None)
+        self._ledger.log(name, intent, "done", _REASONS[intent.action])
+
+    def _hold(self, name: str, due: Due, reason: str) -> None:
+        """It stays due, and the reason is logged once."""
+        if reason != due.held_for:
+            due.held_for = reason
+            self._ledger.log(name, due, "skipped", reason)
+
+    def _drop(self, name: str, known: KnownChat, reason: str | None) -> None:
+        if known.due and reason:
+            self._hold(name, known.due, reason)
+        known.due = None
+        self._ledger.note_change(name)
+
+    def _put_off(self, name: str) -> None:
+        _, waited = self._retries.get(name, (0.0, _FIRST_RETRY_SECONDS / 2))
+        wait = min(2 * waited, _LONGEST_RETRY_SECONDS)
+        self._retries[name] = time.monotonic() + wait, wait
+
+    async def _is_paused(self) -> bool:
+        return (await self._backend.ownership.read()).get(PAUSED) == b"true"
