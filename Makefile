@@ -3,7 +3,7 @@ BIN := .venv/bin
 FOLDERS := models engine runtime streams local service connectors offline cli
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable
 
-.PHONY: demo install test quick test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock
+.PHONY: demo install test quick test-platform test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock
 
 # With exec, a signal to make reaches the demo, which then stops its broker.
 demo: .venv/installed-demo
@@ -18,6 +18,11 @@ test: lint types
 
 quick: lint types
 	$(BIN)/pytest --numprocesses auto --dist loadfile -m "not kafka and not browser and not slow" $(ARGS)
+
+# Installs and starts a real Tiledesk, which needs Node 20, and micromamba or else MongoDB and Redis.
+test-platform: .venv/installed-dev
+	$(BIN)/python -m tests.connectors.platforms.tiledesk_server --install
+	$(BIN)/pytest --numprocesses 2 -m platform tests/connectors $(ARGS)
 
 test-brokers: .venv/installed-dev
 	$(BIN)/pytest -m slow_broker $(ARGS)
@@ -35,7 +40,7 @@ tree:
 	@mkdir -p build/typing/ebbtide
 	@for path in ebbtide/[!_]* ebbtide/__init__.py $(FOLDERS); do ln -sfn ../../../$$path build/typing/ebbtide/; done
 
-BENCH ?= steady worker growth decoding replay fit terms reading closure_cost routing dashboard
+BENCH ?= steady worker growth decoding replay fit terms reading closure_cost routing dashboard connector
 bench: .venv/installed-dev .venv/installed-bench build/quix/installed
 	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 

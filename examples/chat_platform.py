@@ -36,7 +36,18 @@ class Chat:
     agent: str
     reply_seconds: float
     last_message_at: float = 0.0
+    """The customer's or an agent's."""
+    checked_message_at: float = 0.0
+    assigned_at: float = 0.0
     closed_by: asyncio.Future[str] = field(default_factory=asyncio.Future)
+
+
+def may_close(chat: Chat, signal: dict[str, Any]) -> bool:
+    """The checks of "Before you close", in docs/topics.md."""
+    at = datetime.fromisoformat(signal["at"]).timestamp()
+    # A message still on its way to Ebbtide can be older than `at`, so go by the last that it saw.
+    has_news = chat.last_message_at > at - signal["idle_seconds"] + ROUNDING_SECONDS
+    return not (signal["reply_owed"] or has_news or chat.assigned_at > at or chat.agent != signal["agent_id"])
 
 
 class Platform:
@@ -55,15 +66,16 @@ class Platform:
         self.signals[f"{signal['kind']} on {topic}"] += 1
         if topic != "closures" or signal["kind"] not in ("close", "expired") or chat.closed_by.done():
             return
-        # A message still on its way to Ebbtide can be older than `at`, so go by the last that it saw.
-        seen_until = datetime.fromisoformat(signal["at"]).timestamp() - signal["idle_seconds"]
-        if chat.last_message_at <= seen_until + ROUNDING_SECONDS:
+        if may_close(chat, signal):
+            chat.checked_message_at = chat.last_message_at
             chat.closed_by.set_result(f"Ebbtide's {signal['kind']} signal")
 
     async def send(self, kind: str, chat: Chat, **fields: Any) -> None:
         record = {"type": kind, "id": uuid.uuid4().hex, "time": time.time(), "chat": chat.id, **fields}
         if kind == "message":
             chat.last_message_at = record["time"]
+        elif kind == "assigned":
+            chat.assigned_at = record["time"]
         await self.producer.send_and_wait(TOPIC, json.dumps(record).encode())
 
     async def play(self, chat: Chat) -> str:
@@ -73,11 +85,19 @@ class Platform:
         if chat.reply_seconds < (self.timeout_seconds or math.inf):
             await asyncio.sleep(chat.reply_seconds)
             await self.send("message", chat, role="staff", agent=chat.agent, body="It arrives tomorrow.")
-        closed_by = "the platform's timeout"
-        with suppress(TimeoutError):
-            closed_by = await asyncio.wait_for(chat.closed_by, self.timeout_seconds)
-        await self.send("solved", chat)
-        return closed_by
+        return await self.close_when_over(chat)
+
+    async def close_when_over(self, chat: Chat) -> str:
+        while True:
+            closed_by = "the platform's timeout"
+            with suppress(TimeoutError):
+                closed_by = await asyncio.wait_for(chat.closed_by, self.timeout_seconds)
+            await self.send("solved", chat)
+            # Somebody may have written between the check and the close.
+            if chat.last_message_at <= chat.checked_message_at or not closed_by.startswith("Ebbtide"):
+                return closed_by
+            chat.closed_by = asyncio.Future()
+            await self.send("reopened", chat)
 
 
 async def create_topic(settings: Settings) -> None:

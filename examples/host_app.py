@@ -19,7 +19,7 @@ plugin = install(app, settings)
 async def close_conversations(signals: AsyncIterable[dict[str, Any]]) -> None:
     async for signal in signals:
         if signal["kind"] in ("close", "expired"):
-            # First make the check in docs/topics.md, "Before you close". A restart may repeat this call.
+            # Follow "Before you close", in docs/topics.md. A restart may repeat this call.
             print(f"close {signal['conversation_id']}", flush=True)
 
 

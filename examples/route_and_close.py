@@ -39,7 +39,12 @@ class Platform:
         await self.producer.send_and_wait(self.settings.topic(topic), json.dumps(event).encode())
 
     def on_signal(self, _topic: str, signal: dict[str, Any]) -> None:
-        if signal["pool"] == self.pool and signal["kind"] in ("close", "expired"):
+        # Nobody writes again in this toy. A real platform follows "Before you close", in docs/topics.md.
+        if (
+            signal["pool"] == self.pool
+            and signal["kind"] in ("close", "expired")
+            and not signal["reply_owed"]
+        ):
             self.closes[signal["conversation_id"]].set()
 
     async def serve_customer(self, chat: str) -> None:

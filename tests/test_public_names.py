@@ -44,7 +44,9 @@ def test_no_class_name_is_used_twice_in_the_engine_and_streams():
 
 
 def test_each_folder_says_its_job_and_holds_at_most_20_modules():
-    paths = modules("models", "engine", "runtime", "streams", "local", "service", "offline", "cli")
+    paths = modules(
+        "models", "engine", "runtime", "streams", "local", "service", "connectors", "offline", "cli"
+    )
     for folder, count in Counter(path.parent for path in paths).items():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
         assert count - 1 <= 20, folder

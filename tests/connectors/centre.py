@@ -23,7 +23,7 @@ class Centre(ExitStack):
         self.ana, self.ben = platform.agents
 
     def __exit__(self, *failure):
-        if self.ebbtide:
+        if self.ebbtide and self.ebbtide.processes:
             print(self.ebbtide.log()[-6000:])
         return super().__exit__(*failure)
 

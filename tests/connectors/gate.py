@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from contextlib import contextmanager
+from email.utils import formatdate
 from typing import NamedTuple
 
 import aiohttp
@@ -56,6 +57,7 @@ class Gate(LoopbackServer):
         """May give a response in place of the platform's."""
         self.before, self.after = {}, {}
         """By deed, something to do once, as a call arrives or before its answer leaves. True ends it."""
+        self.clock_lag = 0
         self.holds_webhooks, self.webhooks = False, []
         self.app.router.add_post("/hook", self._webhook)
         self.app.router.add_route("*", "/{path:.*}", self._call)
@@ -85,6 +87,7 @@ class Gate(LoopbackServer):
             response = await _forward(
                 request.method, self.platform_url + request.raw_path, request.headers, body
             )
+            response.headers["Date"] = formatdate(time.time() - self.clock_lag, usegmt=True)
             if not await self._is_ended(self.after, call.deed):
                 return response
         return web.Response(status=504)

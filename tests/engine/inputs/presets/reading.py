@@ -53,6 +53,23 @@ CASES = {
     "intercom-html.jsonl": ("intercom", """
         410 09:00:00 customer #p1 3w
         410 09:00:05 customer #p2 0w"""),
+    "tiledesk-webhooks.jsonl": ("tiledesk", """
+        t1 08:25:55.517 customer #ea08 6w
+        t1 08:25:55.18 unassigned
+        t1 08:25:57.163 bot #ea33 7w
+        t1 08:25:58.638 assigned by e976
+        t1 08:25:58.766 system #ea5d 15w
+        08:25:58.845 online by e976
+        t1 08:26:00.03 agent by e976 #ea7c 8w
+        t1 08:26:01.373 customer #ea9f 3w
+        t1 08:26:02.824 note by e976 #ead1 4w
+        t1 08:26:04.287 assigned by e98c
+        t1 08:26:07.199 closed
+        t1 08:26:07.287 system #eb6b 2w
+        t1 08:26:08.557 customer #eb86 5w
+        t1 08:26:10.053 assigned by e98c
+        t1 08:26:11.386 unassigned
+        08:26:12.738 away by e976"""),
     "rocketchat-messages.jsonl": ("rocketchat", """
         room1 09:00:02 customer #m1 4w
         room1 09:00:40 agent by ag1 #m2 2w

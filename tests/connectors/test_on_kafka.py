@@ -1,0 +1,49 @@
+import signal
+import time
+
+from aiohttp import web
+
+from ebbtide.cli.demo.local_kafka import free_port
+from tests.connectors.centre import QUESTION, TIMEOUT_SECONDS
+from tests.runtime.deployments import OnKafka
+from tests.support import changed, wait_for
+
+
+def test_serve_does_the_same_and_a_second_takes_over_from_one_that_freezes(
+    centre, platform, settings, topics
+):
+    (finished,), (waiting,), gate = centre.finished(), centre.waiting(), centre.gate
+    ebbtide = centre.start(kind=OnKafka, base=changed(settings, session_timeout_seconds=3), webhooks=True)
+    first = ebbtide.processes[-1]
+    ebbtide.launch("serve", "--port", second_port := free_port())
+    centre.ends_with(closed=[finished], waiting=[waiting])
+
+    (asked_again,) = centre.finished()
+    gate.answer = lambda _: web.Response(status=503)
+    platform.customer_writes(asked_again, QUESTION)
+    time.sleep(TIMEOUT_SECONDS + 2)
+    assert "close" not in ebbtide.kinds(asked_again)
+    wait_for(lambda: "status 503" in str(ebbtide.request("/ready", port=second_port)), "the standby to know")
+    gate.answer = lambda _: None
+
+    # A pause sent to the one that stands by holds the owner too.
+    assert ebbtide.request("/pause", b"", port=second_port)[0] == 200
+    (held,) = centre.finished()
+    wait_for(lambda: ("close", "paused") in centre.logged(held, "skipped"), "the pause")
+    first.send_signal(signal.SIGSTOP)
+    first_port, ebbtide.port = ebbtide.port, second_port
+    wait_for(lambda: ebbtide.get("/actions")["connector"]["owner"], "the takeover")
+    ebbtide.request("/resume", b"")
+    first.send_signal(signal.SIGCONT)
+    (late,) = centre.waiting()
+    centre.ends_with(closed=[finished, held], waiting=[waiting, asked_again, late])
+    assert gate.deeds().count("close") == 2
+    assert centre.done(finished) == ["close"]
+    assert not ebbtide.request("/actions", port=first_port)[1]["connector"]["owner"]
+
+    stored = b"".join(
+        it.value() or b"" for name in ("connector", "journal", "messages") for it in topics.raw(name)
+    )
+    assert [
+        it for it in (b"parcel", b"zanzibar", platform.settings["token"][4:].encode()) if it in stored
+    ] == []
