@@ -36,7 +36,7 @@ def measure(centre: Centre, count: int) -> str:
     chats = centre.waiting(count)[::-1]
     platform.ago, began = 0, time.monotonic()
     ebbtide = centre.configure(**_SETTINGS).ebbtide
-    ebbtide.launch("run", *ebbtide.where, "--port", ebbtide.port)
+    ebbtide.launch_run()
     wait_for(lambda: ebbtide.request("/ready")[0] == 200, "the first round", 1800)
     first, seconds = rounds()[1] if len(rounds()) > 1 else len(calls), time.monotonic() - began
     assert ebbtide.metric("ebbtide_open_conversations") == count

@@ -95,15 +95,15 @@ class Actor:
         return [name for *_, name in sorted(ready)[: CHATS_AT_ONCE - len(self._busy)]]
 
     def _is_ready(self, name: str, known: KnownChat, due: Due, progress: float, is_paused: bool) -> bool:
+        started_at = self._started_at - self._platform.client.lag_seconds
         if known.standing.phase == "closed":
             is_ours = known.closed_by_us_at and due.action == "close"
             self._drop(name, known, None if is_ours else "it is closed on the platform")
         elif reason := self._why_held(known, due, is_paused):
             self._hold(name, due, reason)
-        elif due.signal_id and progress <= max(
-            known.stirred_at, self._started_at - self._platform.client.lag_seconds
-        ):
-            self._sync.hurry()
+        elif due.signal_id and progress <= (told_at := max(known.stirred_at, started_at)):
+            if (self._ledger.position.read_until or 0) <= told_at:
+                self._sync.hurry()
         else:
             return True
         return False

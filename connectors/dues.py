@@ -39,8 +39,10 @@ def _take(ledger: Ledger, signal: ClosureRecord) -> None:
         return
     if signal.kind == "revoked":
         if known.due and known.due.signal_id:
-            if not (known.intent or known.due.held_for):
-                ledger.log(name, known.due, "skipped", "the signal was revoked")
+            if not known.intent:
+                ledger.log(
+                    name, known.due, "skipped", "revoked: somebody wrote, or it changed hands or status"
+                )
             known.due = None
     elif action := _ACTION_OF.get(signal.kind):
         is_expiry, idle_since = signal.kind == "expired", signal.at - (signal.idle_seconds or 0)

@@ -28,10 +28,6 @@ class ChatEvents(NamedTuple):
     own: list[ChatEvent]
     """Our notes and warnings, which are no news."""
 
-    @property
-    def said(self) -> list[Message]:
-        return [it for it in self.recorded if isinstance(it, Message) and it.sender in ("customer", "agent")]
-
 
 class ChatDecoder:
     def __init__(self, settings: RuntimeSettings) -> None:
@@ -66,9 +62,10 @@ class ChatDecoder:
 def inferred(chat: Chat, was: Standing, events: ChatEvents, fresh: list[ChatEvent]) -> list[ChatEvent]:
     """The assignments since `was` of which the platform has no record. `fresh` are the records since then."""
     recorded = {it.action for it in fresh if isinstance(it, Assignment)}
+    messages = [it for it in events.recorded if isinstance(it, Message)]
     return [
         Assignment(chat.id, round(time, 6), action, agent_id, None, chat.queue, customer_id=chat.customer_id)
-        for time, action, agent_id in moves_of(chat, was, events.said)
+        for time, action, agent_id in moves_of(chat, was, messages)
         if action not in recorded and (action in _PHASE_ACTIONS or not chat.tells_moves)
     ]
 

@@ -14,6 +14,7 @@ from ..engine.events import Action, Message
 from .platform import Chat, Phase
 
 TICK_SECONDS = 0.001
+_SPEAKERS = ("customer", "agent")
 
 Move = tuple[float, Action, str | None]
 
@@ -36,7 +37,7 @@ def standing_of(chat: Chat, was: Standing) -> Standing:
 
 
 def moves_of(chat: Chat, was: Standing, messages: Sequence[Message]) -> Iterator[Move]:
-    """`messages` are the customer's and the agents', in order."""
+    """`messages` are all that were read, in order."""
     now, is_new = standing_of(chat, was), not was.updated_at
     changed_at = chat.moved_at if is_new else chat.updated_at
     phase, since = was.phase, was.updated_at
@@ -54,21 +55,35 @@ def moves_of(chat: Chat, was: Standing, messages: Sequence[Message]) -> Iterator
         return
 
     if phase == "closed":
-        closed_at = chat.closed_at or was.updated_at
-        later = (it.timestamp - TICK_SECONDS for it in messages if _may_follow(it.timestamp, closed_at))
+        closed_at, said = chat.closed_at or was.updated_at, (it for it in messages if it.sender in _SPEAKERS)
+        later = (it.timestamp - TICK_SECONDS for it in said if _may_follow(it.timestamp, closed_at))
         since = max(next(later, changed_at), closed_at + TICK_SECONDS)
         yield since, "reopened", None
-        if not now.agent_id and not has_changed_hands:
-            yield since, "automated" if now.is_with_bot else "unassigned", None
+        has_changed_hands = True  # as it may have while it was closed
     elif phase == "snoozed" != chat.phase:
         yield changed_at, "woken", None
 
+    if not has_changed_hands and (reply := _reply_while_away(chat, now, messages, since)):
+        if now.agent_id and reply.agent_id:
+            yield reply.timestamp - TICK_SECONDS, "assigned", reply.agent_id
+        has_changed_hands, changed_at = True, chat.moved_at
     if has_changed_hands and now.agent_id:
         yield max(min(_taken_at(now.agent_id, messages, since), changed_at), since), "assigned", now.agent_id
     elif has_changed_hands:
         yield max(changed_at, since), "automated" if now.is_with_bot else "unassigned", None
     if chat.phase == "snoozed" != phase:
         yield max(changed_at, since), "snoozed", None
+
+
+def _reply_while_away(chat: Chat, now: Standing, messages: Sequence[Message], since: float) -> Message | None:
+    """The last reply, if its author may have had the chat between two readings, and handed it back."""
+    replies = (it for it in reversed(messages) if it.sender == "agent" and _may_follow(it.timestamp, since))
+    reply = next(replies, None)
+    if reply is None or reply.agent_id == now.agent_id or chat.moved_at < reply.timestamp:
+        return None
+    # A colleague often replies without taking the chat, and a platform announces an assignment.
+    is_announced = any(it.sender == "system" and it.timestamp >= reply.timestamp for it in messages)
+    return reply if is_announced or not now.agent_id else None
 
 
 def _taken_at(agent_id: str, messages: Sequence[Message], since: float) -> float:

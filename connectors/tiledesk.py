@@ -14,6 +14,7 @@ from .client import segment
 from .platform import MOST_MESSAGES, Chat, Listing, Member, Platform, checked
 
 _PAGE = 100
+_TOUCH_SECONDS = 0.5
 _UNSTARTED, _CLOSED = 50, 1000
 _EVENTS = ("message.create", "request.create", "request.update", "request.close", "project_user.update")
 
@@ -75,7 +76,9 @@ class Tiledesk(Platform):
             "closed" if request["status"] == _CLOSED else "open",
             list(map(str, agents)),
             bool(request.get("participantsBots")) and not agents,
-            updated_at,
+            parse_time(request["createdAt"])
+            if not agents and _was_never_moved(request, messages)
+            else updated_at,
             parse_time(request["closed_at"]) if request.get("closed_at") else None,
             (request.get("department") or {}).get("_id"),
             lead.get("lead_id"),
@@ -134,6 +137,13 @@ class Tiledesk(Platform):
 
     def _path(self, chat_id: str) -> str:
         return f"{self._project}/requests/{segment(chat_id)}"
+
+
+def _was_never_moved(request: Any, messages: Any) -> bool:
+    """Tiledesk has announced no assignment, and the chat last changed for its last message."""
+    if not messages or request.get("assigned_at") or any(it.get("sender") == "system" for it in messages):
+        return False
+    return parse_time(request["updatedAt"]) < parse_time(messages[-1]["createdAt"]) + _TOUCH_SECONDS
 
 
 def _digest(secret: str) -> str:

@@ -14,18 +14,19 @@ from .database import Database
 _WAIT_SECONDS = 3.0
 
 
-def erase(database: Database, customer_id: str) -> None:
-    """The engine drops the conversations when it reads the request, at once or at its next start."""
+def erase(database: Database, customer_id: str) -> int:
+    """Counts their conversations. The engine drops those at once, or at its next start."""
     digest = digest_of(customer_id)
     with database.transaction():
         database.append("journal", list(write_entries(Entry(None, [], None, erasures=[digest]))))
         conversations = _hide_in_state(database, customer_id, digest)
-    _purge_journal(database, customer_id, conversations)
-    _purge_dead_letters(database, customer_id)
+    conversations = _purge_journal(database, customer_id, conversations)
+    _purge_dead_letters(database, customer_id, {name for _, name in conversations})
     until = time.monotonic() + _WAIT_SECONDS
     while conversations and database.keys_holding("state", digest.encode()) and time.monotonic() < until:
         time.sleep(0.1)  # an engine that is running may write them once more before it reads the request
     database.empty_the_log()
+    return len(conversations)
 
 
 def _hide_in_state(database: Database, customer_id: str, digest: str) -> set[tuple[str, str]]:
@@ -40,7 +41,11 @@ def _hide_in_state(database: Database, customer_id: str, digest: str) -> set[tup
     return found
 
 
-def _purge_journal(database: Database, customer_id: str, conversations: set[tuple[str, str]]) -> None:
+def _purge_journal(
+    database: Database, customer_id: str, conversations: set[tuple[str, str]]
+) -> set[tuple[str, str]]:
+    """Returns `conversations`, and those that only the journal still has."""
+
     def conversation_of(it: Journalled) -> tuple[str, str] | None:
         return (
             (it.event.pool, it.event.conversation_id) if isinstance(it.event, Message | Assignment) else None
@@ -57,16 +62,26 @@ def _purge_journal(database: Database, customer_id: str, conversations: set[tupl
             ):
                 with database.transaction():
                     database.rewrite("journal", offset, one_record(entry._replace(events=kept)))
+    return conversations
 
 
-def _purge_dead_letters(database: Database, customer_id: str) -> None:
-    """A letter cannot be read for its fields, so any that has the id as a JSON value goes."""
-    forms = [
-        b":" + orjson.dumps(customer_id),
-        *(b":%b%b" % (customer_id.encode(), end) for end in (b",", b"}")),
-    ]
+def _purge_dead_letters(database: Database, customer_id: str, conversation_ids: set[str]) -> None:
     with database.transaction():
         for record in database.read_all("dead-letters"):
             original = base64.b64decode(orjson.loads(record.value or b"")["value_base64"])
-            if any(form in original for form in forms):
+            if _is_theirs(original, customer_id, conversation_ids):
                 database.rewrite("dead-letters", record.offset, None)
+
+
+def _is_theirs(record: bytes, customer_id: str, conversation_ids: set[str]) -> bool:
+    """A vendor's record cannot be read for its fields, so it is theirs if any value is one of those ids."""
+
+    def has(key: bytes, name: str) -> bool:
+        values = orjson.dumps(name), name.encode() + b",", name.encode() + b"}"
+        return any(key + b":" + it in record for it in values)
+
+    if b'"conversation_id":' in record and b'"timestamp":' in record:
+        return has(b'"customer_id"', customer_id) or any(
+            has(b'"conversation_id"', it) for it in conversation_ids
+        )
+    return any(has(b"", it) for it in (customer_id, *conversation_ids))

@@ -56,8 +56,10 @@ class LocalRecords:
 
     async def erase(self, customer_id: str) -> str:
         with _opened(self._folder) as database:
-            erase(database, customer_id)
-        return f"Erased the customer from {self._folder}."
+            count = erase(database, customer_id)
+        if not count:
+            return f"No conversation in {self._folder} has that customer_id."
+        return f"Erased the customer's conversations from {self._folder}: {count:,}."
 
     def history(self, cursor: Cursor, read_from: ReadFrom) -> "_JournalReader":
         return _JournalReader(self._folder, cursor)

@@ -94,10 +94,14 @@ def records_in(body: bytes) -> list[Any]:
     try:
         content = parse_record(body, any_size=True)
     except EbbtideError as error:
-        try:
-            if lines := [parse_record(line) for line in body.splitlines() if line.strip()]:
-                return lines
-        except EbbtideError:
-            pass
-        raise EbbtideError(f"the body is neither JSON nor JSON Lines: {error}") from None
+        lines, cause = [], str(error)
+        for number, line in enumerate(body.splitlines(), 1):
+            try:
+                lines += [parse_record(line)] if line.strip() else []
+            except EbbtideError as of_line:
+                lines, cause = [], f"line {number}: {of_line}" if lines else cause
+                break
+        if lines:
+            return lines
+        raise EbbtideError(f"the body is neither JSON nor JSON Lines: {cause}") from None
     return content if isinstance(content, list) else [content]

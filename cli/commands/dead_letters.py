@@ -75,6 +75,10 @@ def _resend(
     if ready:
         asyncio.run(resend(kept, settings, ready))
     print(f"Resent {len(ready):,} of {len(letters):,}")
+    if ready:
+        print(
+            "note: any that is refused again becomes a new dead letter, so list them again", file=sys.stderr
+        )
     return 0 if len(ready) == len(letters) else 1
 
 

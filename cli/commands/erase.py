@@ -1,6 +1,7 @@
 """`ebbtide erase`."""
 
 import argparse
+import math
 from pathlib import Path
 
 from ...engine.erasure import digest_of
@@ -38,6 +39,5 @@ def run(args: argparse.Namespace) -> None:
         print(run_async(kept_records(args, settings).erase(args.customer)))
     for folder in args.archive:
         with writing(folder) as writer:
-            print(
-                f"Erased {counted(writer.erase([digest_of(args.customer)]), 'conversation')} from {folder}."
-            )
+            count = writer.erase({digest_of(args.customer): math.inf})
+        print(f"Erased {counted(count, 'conversation')} from {folder}.")

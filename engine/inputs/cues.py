@@ -98,7 +98,10 @@ class CueWords(Section):
         "I'll find out, let me find, let me ask, let me confirm, let me verify, let me investigate, "
         "let me pull, I'll investigate, will investigate, I'll ask, come back to you, be right back, "
         "be right with you, please hold, stand by, working on it, will update you, I'll update you, "
-        "I'll let you know"
+        "I'll let you know, a few minutes, a few moments, a couple of minutes, ^1 min, ^2 min, ^2 mins, "
+        "give me 1, give me 2, give me 3, give me 5, give me 10, hang tight, I'm on it, stay on the line, "
+        "be with you, will contact you, be in touch, will get back, transferring you, transfer you, "
+        "connecting you, connect you, escalated, escalating, investigating"
     )
     resolved: Phrases = _phrases(
         "solved, resolved, fixed, that worked, it worked, that works, it works, works now, working now, "

@@ -241,7 +241,10 @@ def validate(
         needed = ("agent_id",) if record.get("action") == "assigned" and kind == "assignments" else ()
         if not faults or not all(is_dispensable(kind, name) and name not in needed for name in faults):
             raise EbbtideError(explain(error, show_values=False)) from None
-        event = validate(kind, record | dict.fromkeys(faults), reducer)
+        # An `answers` that cannot be read may have said no, and in doubt a reply is owed.
+        event = validate(
+            kind, record | {name: False if name == "answers" else None for name in faults}, reducer
+        )
         if ignored is not None:
             ignored += (Ignored(name, cause.removeprefix("Value error, ")) for name, cause in faults.items())
         return event

@@ -10,7 +10,7 @@ A commit has three steps:
 import os
 import sys
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -89,16 +89,17 @@ class ArchiveWriter:
         self._store(Manifest(commits=number, complete=complete, losses=known, cursor=cursor))
         self._move_staged_parts()
 
-    def erase(self, digests: Collection[str]) -> int:
-        """Remove these customers' conversations, and count them. After a crash, run it again."""
+    def erase(self, digests: Mapping[str, float]) -> int:
+        """Remove the conversations that each customer had by their time. After a crash, run it again."""
         parts = [it for it in parts_in(self._folder, "*/date=*/*") if it.kind != "presence"]
         erased, naming = set[tuple[str, str]](), set[Part]()
         for part in parts:
             table = read_part(self._folder, part)
-            ids = [it for it in coded(table["customer_id"])[1].to_pylist() if digest_of(it) in digests]
-            if ids and len(own := table.filter(holds(table["customer_id"], *ids))):
-                erased.update(_conversations_in(own))
-                naming.add(part)
+            for name in coded(table["customer_id"])[1].to_pylist():
+                if (until := digests.get(digest_of(name))) is not None:
+                    own = table.filter(holds(table["customer_id"], name) & (times_of(table) <= until))
+                    erased.update(_conversations_in(own))
+                    naming.add(part)
         # Those that name the customer go last, since only they show which conversations were theirs.
         for part in sorted(parts, key=naming.__contains__) if erased else ():
             table = read_part(self._folder, part)

@@ -27,8 +27,8 @@ class Cursor:
     settings: dict[str, Any] | None = None
     """The newest that a worker announced in the journal."""
     settings_at: float = 0.0
-    erasures: list[str] = field(default_factory=list)
-    """The digests of the customers whom the journal asked to forget, until the archive has."""
+    erasures: dict[str, float] = field(default_factory=dict)
+    """The digests of the customers whom the journal asked to forget, and when, until the archive has."""
 
     def unseen(self, events: Iterable[Journalled]) -> list[Event]:
         """Repeats are skipped as the engine skips them. Models are no part of the history."""
@@ -45,7 +45,7 @@ class Cursor:
                 if entry.settings and record.timestamp / 1000 >= self.settings_at:
                     self.settings, self.settings_at = entry.settings, record.timestamp / 1000
                 yield from entry.events
-                self.erasures += entry.erasures
+                self.erasures |= dict.fromkeys(entry.erasures, record.timestamp / 1000)
                 for truncation in entry.truncations:
                     self.rewind(truncation)
 
@@ -74,7 +74,7 @@ class Cursor:
                 "`ebbtide import` made that archive, and keeps it up to date; name a new folder"
             )
         cursor = cls(settings=stored.get("settings"), settings_at=stored.get("settings_at", 0.0))
-        cursor.erasures += stored.get("erasures", ())
+        cursor.erasures |= stored.get("erasures", {})
         for topic, topic_id, partition, offset, *named in stored.get("positions", ()):
             bookmark = Bookmark(**named[0]) if named else Bookmark(offset)
             cursor.bookmarks[Origin(topic, topic_id, partition)] = bookmark

@@ -117,7 +117,7 @@ class Centre(ExitStack):
 
     def assert_nothing_is_kept_of(self, *secrets):
         """Apart from the settings, in any file of Ebbtide's."""
-        files = [it for it in self.folder.rglob("*") if it.is_file() and it != self.ebbtide.config]
+        files = [it for it in self.folder.rglob("*") if it.is_file() and it.suffix != ".toml"]
         token = self.platform.settings["token"].removeprefix("JWT ")
         for secret in ("parcel", "zanzibar", token, *secrets):
             assert not [it for it in files if secret.encode() in it.read_bytes()]

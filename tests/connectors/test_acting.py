@@ -48,8 +48,8 @@ def test_a_chat_is_read_before_it_is_closed_and_a_pause_outlives_a_restart(centr
     platform.assign(requeued, None)
     assert ebbtide.request("/resume", b"") == (200, {"paused": False})
     wait_for(lambda: platform.is_closed(noted) and platform.is_closed(untouched), "the closes", 60)
-    assert ("close", "somebody wrote") in centre.logged(asked, "skipped")
-    assert ("close", "it changed hands or status") in centre.logged(handed, "skipped")
+    assert "somebody wrote" in centre.logged(asked, "skipped")[1][1]
+    assert "changed hands" in centre.logged(handed, "skipped")[1][1]
 
     centre.start()
     centre.ends_with(closed=[untouched, noted], waiting=[asked, answered, handed, requeued, waiting])

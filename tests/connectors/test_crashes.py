@@ -23,7 +23,7 @@ def killed_at(centre, hooks, deed, **settings):
     hooks[deed], killed = kill, threading.Event()
     yield
     assert killed.wait(60), f"no {deed} came"
-    centre.start(**settings)
+    centre.configure(**settings).ebbtide.launch_run()  # the next kill may come before it is ready
 
 
 @pytest.mark.parametrize("side", ["before", "after"])
@@ -34,6 +34,7 @@ def test_a_kill_on_either_side_of_a_call_neither_repeats_nor_forgets_it(centre, 
         (waiting,) = centre.waiting()
     with killed_at(centre, hooks, "close"):
         (finished,) = centre.finished()
+    centre.ebbtide.wait_until_ready()
     centre.ends_with(closed=[finished], waiting=[waiting])
 
     # Here the close also loses a race, and the kill comes before the chat is read again.
@@ -42,6 +43,7 @@ def test_a_kill_on_either_side_of_a_call_neither_repeats_nor_forgets_it(centre, 
         (raced,) = centre.finished()
     with killed_at(centre, hooks, "warn", **WARNING):
         (warned,) = centre.finished()
+    centre.ebbtide.wait_until_ready()
     wait_for(lambda: centre.done(warned) == ["warn"], "the warning", 60)
     centre.ends_with(closed=[finished], waiting=[waiting, raced])
     assert centre.warnings(warned) == 1

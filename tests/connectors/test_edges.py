@@ -163,7 +163,7 @@ def test_a_platform_whose_clock_is_slow_has_no_chat_closed_early(tmp_path):
     with Tiledesk() as platform, Centre(platform, tmp_path) as centre:
         platform.ago = centre.gate.clock_lag = 600
         (chat,), ebbtide = centre.finished(), centre.configure(rule={"timeout_seconds": 300}).ebbtide
-        ebbtide.launch("run", *ebbtide.where, "--port", ebbtide.port)
+        ebbtide.launch_run()
         ebbtide.conversation(chat, messages=2)
         time.sleep(4)
         assert (ebbtide.signals(), platform.is_closed(chat)) == ([], False)

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.slow
 def test_with_no_webhooks_it_takes_over_what_was_open_and_follows_what_happens(centre, platform):
     finished, handed, requeued, promised, by_hand = centre.finished(5)
     (waiting,), queued = centre.waiting(), platform.open_chat(QUESTION)
-    centre.next_second()
+    never_taken = platform.open_chat(QUESTION)
+    centre.answer(never_taken)
     platform.assign(handed, centre.ben)
     platform.assign(requeued, None)
     platform.agent_writes(promised, centre.ana, "Let me check that for you")
@@ -22,7 +23,7 @@ def test_with_no_webhooks_it_takes_over_what_was_open_and_follows_what_happens(c
     platform.close(by_hand)
     platform.set_available(centre.ben, False)
     ebbtide = centre.start()
-    centre.ends_with(closed=[finished], waiting=[handed, requeued, promised, waiting, queued])
+    centre.ends_with(closed=[finished, never_taken], waiting=[handed, requeued, promised, waiting, queued])
     assert (centre.done(finished), centre.done(by_hand)) == (["close"], [])
     ebbtide.conversation(finished, phase="closed", messages=2)
     ebbtide.conversation(handed, agent_id=centre.ben, reply_owed=True)
@@ -39,7 +40,7 @@ def test_with_no_webhooks_it_takes_over_what_was_open_and_follows_what_happens(c
     centre.ends_with(closed=[waiting, queued, handed], waiting=[by_hand, requeued, promised])
     picked = ebbtide.request("/route", {"conversation_id": "new", "exclude": [centre.ana, platform.owner]})[1]
     assert (picked["agent_id"], picked["stale"]) == (centre.ben, False)
-    assert ebbtide.metric("ebbtide_actions_total", action="close", outcome="done") == 4
+    assert ebbtide.metric("ebbtide_actions_total", action="close", outcome="done") == 5
     centre.assert_nothing_is_kept_of()
 
 

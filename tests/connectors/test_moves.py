@@ -34,6 +34,7 @@ class Truth:
         if (move := chance.choice(moves)) == "move":
             self.holder = chance.choice([it for it in ("ana", "ben", None) if it != self.holder])
             self.waits = True
+            self.messages += [Message("c", self.time, "system")] * bool(self.holder)
         elif move == "close":
             self.is_closed, self.closed_at = True, self.time
         elif move == "reopen":
@@ -49,7 +50,7 @@ class Truth:
 @pytest.mark.parametrize("share_read", [1.0, 0.5, 0.15])
 def test_the_engine_ends_with_the_platforms_phase_and_holder_and_knows_who_waits(share_read):
     closable = missed = 0
-    for seed in range(300):
+    for seed in range(600):
         chance, truth, desk = random.Random(seed), Truth(), Desk(rule={"timeout_seconds": 10**6})
         was, told = Standing(), 0
         for _ in range(12):

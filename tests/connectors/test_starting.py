@@ -1,5 +1,6 @@
 import os
 import subprocess
+import time
 import tomllib
 
 import pytest
@@ -40,6 +41,7 @@ def test_init_and_then_run_need_nothing_else_and_change_nothing(centre, platform
     assert (written["rule"]["shadow"], written["rule"]["timeout_seconds"]) == (True, 1)
     assert written["connector"].get("account") == platform.settings.get("account")
     assert (tmp_path / "report.html").exists()
+    assert platform.settings["token"] not in str(written)
     assert init(platform) == (
         2,
         "ebbtide init: ebbtide.toml is here already; move it away, or start in another folder",
@@ -92,7 +94,7 @@ def test_import_carries_on_after_an_interruption_and_keeps_each_message_once(
     monkeypatch.setattr("ebbtide.cli.importing._OVERLAP_SECONDS", 0)
     past, gate, archive = centre.finished(5), centre.gate, centre.folder / "archive"
     for chat in past:
-        centre.next_second()
+        time.sleep(1.05 - time.time() % 1)  # lists go by whole seconds
         platform.close(chat)
     command = ["import", "--out", str(archive), "--config", str(centre.configure().ebbtide.config)]
 

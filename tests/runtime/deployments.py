@@ -125,8 +125,11 @@ class OneProcess(Deployment):
     def where(self):
         return "--data-dir", str(self.data)
 
-    def start(self, *flags):
+    def launch_run(self, *flags):
         self.launch("run", *self.where, "--port", self.port, *self._flags, *flags)
+
+    def start(self, *flags):
+        self.launch_run(*flags)
         return self.wait_until_ready()
 
 

@@ -228,18 +228,26 @@ def test_an_erased_customer_leaves_the_state_and_the_archives(ebbtide, tmp_path)
     records = [move(name, "assigned", 5, agent_id="ida") for name in ("theirs", "other")]
     records += [message("theirs", "customer", 4, customer_id="+4711"), message("theirs", "agent", 3)]
     records += [message("other", "customer", 2, customer_id="+47110"), message("x", "?", customer_id="+4711")]
+    records += [message("theirs", "?", text="hush"), message("keep", "?", customer_id="9", text="+4711")]
     ebbtide.post([it | {"pool": "erasing"} for it in records])
     ebbtide.conversation("theirs", "?pool=erasing", messages=2)
     for name in ("named", "unnamed"):
         assert ebbtide.command("archive", "--out", tmp_path / name) == 0
     assert ebbtide.command("erase", "--customer", "+4711", "--archive", tmp_path / "named") == 0
-    assert ebbtide.command("archive", "--out", tmp_path / "unnamed") == 0
-    assert archived("named") == archived("unnamed") == [("other", "+47110")]
+    assert archived("named") == [("other", "+47110")]
+    if "--data-dir" in ebbtide.where:
+        stored = b"".join(it.read_bytes() for it in ebbtide.folder.glob("data/ebbtide*"))
+        assert b"hush" not in stored
+        assert not re.search(rb'(?<!text.":.")\+4711(?!0)', stored)
+        assert b"keep" in stored
     wait_for(lambda: ebbtide.request("/conversations/theirs?pool=erasing")[0] == 404, "the erasure")
     ebbtide.conversation("other", "?pool=erasing", messages=1)
     asked = {"conversation_id": "theirs", "pool": "erasing"}
     wait_for(lambda: ebbtide.request("/route", asked)[1]["state"] != "assigned", "the agent's load to fall")
-    assert not any(re.search(rb"\+4711(?!0)", it.read_bytes()) for it in ebbtide.folder.glob("data/ebbtide*"))
+    ebbtide.post(message("later", "customer", customer_id="+4711", pool="erasing"))
+    ebbtide.conversation("later", "?pool=erasing")
+    assert ebbtide.command("archive", "--out", tmp_path / "unnamed") == 0
+    assert archived("unnamed") == [("later", "+4711"), ("other", "+47110")]
 
 
 def test_retraining_publishes_a_model_that_fits_better(ebbtide, tmp_path, capsys):
