@@ -72,27 +72,28 @@ class Actor:
                 self.news.clear()
                 progress = self._scores.progress()  # first, so that the signals are at least as new
                 await read_signals(self._backend, self._ledger)
-                for name in self._choose(progress, await self._is_paused()):
+                for name, due in self._choose(progress, await self._is_paused()):
                     self._busy.add(name)
-                    tasks.create_task(self._attend(name))
+                    tasks.create_task(self._attend(name, due, progress))
                 await self._ledger.save()
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self.news.wait(), _LOOK_SECONDS)
 
-    def _choose(self, progress: float, is_paused: bool) -> list[str]:
+    def _choose(self, progress: float, is_paused: bool) -> list[tuple[str, Due | None]]:
         """What is half done comes first, then customers who wait, then the oldest."""
-        chats, ready, now = self._ledger.chats, [], time.monotonic()
+        chats, now = self._ledger.chats, time.monotonic()
+        ready: list[tuple[int, float, str, Due | None]] = []
         self._retries = {name: it for name, it in self._retries.items() if name in self._ledger.with_work}
         for name in self._ledger.with_work - self._busy:
             if self._retries.get(name, (0.0,))[0] > now:
                 continue
             if (known := chats[name]).intent or known.must_reopen:
-                ready.append((0, 0.0, name))
+                ready.append((0, 0.0, name, None))
             elif known.due and self._is_ready(name, known, known.due, progress, is_paused):
-                ready.append((2 if known.due.action == "close" else 1, known.due.at, name))
+                ready.append((2 if known.due.action == "close" else 1, known.due.at, name, known.due))
         if self._platform.client.limited_seconds:
             return []
-        return [name for *_, name in sorted(ready)[: CHATS_AT_ONCE - len(self._busy)]]
+        return [(name, due) for *_, name, due in sorted(ready)[: CHATS_AT_ONCE - len(self._busy)]]
 
     def _is_ready(self, name: str, known: KnownChat, due: Due, progress: float, is_paused: bool) -> bool:
         started_at = self._started_at - self._platform.client.lag_seconds
@@ -114,7 +115,7 @@ class Actor:
         if self._settings.rule.shadow:
             return "shadow mode is on"
         if self._sync.problem:
-            return "out of step with the platform"
+            return due.held_for or "out of step with the platform"  # or each outage would log a whole backlog
         if due.action == "remind":
             return "a bot has the chat" if known.standing.is_with_bot else None
         if is_paused:
@@ -128,19 +129,19 @@ class Actor:
             self._closes.popleft()
         return self._settings.connector.max_closes_per_minute - len(self._closes)
 
-    async def _attend(self, name: str) -> None:
+    async def _attend(self, name: str, due: Due | None, progress: float) -> None:
         async with self._reader.lock(name):
             if known := self._ledger.chats.get(name):
                 try:
-                    await self._work_on(name, known)
+                    await self._work_on(name, known, due, progress)
                 except PlatformError as error:
                     if known.has_work:
                         self._note_failure(name, known.intent or known.due, error)
         self._busy.discard(name)
         self.news.set()
 
-    async def _work_on(self, name: str, known: KnownChat) -> None:
-        due, stirred_at = known.due, known.stirred_at
+    async def _work_on(self, name: str, known: KnownChat, due: Due | None, progress: float) -> None:
+        """`due` was ready when the engine had come to `progress`."""
         if known.intent or known.must_reopen:
             await self._reader.take_in(name)
             await self._finish(name, known)
@@ -148,11 +149,11 @@ class Actor:
             news = await self._reader.take_in(name)
             if known.due is not due:
                 return
-            if news or known.stirred_at != stirred_at:
-                has_moved = not any(isinstance(it, Message) for it in news)
-                self._hold(
-                    name, due, "it changed hands or status" if news and has_moved else "somebody wrote"
-                )
+            if news:
+                has_message = any(isinstance(it, Message) for it in news)
+                self._hold(name, due, "somebody wrote" if has_message else "it changed hands or status")
+            elif due.signal_id and known.stirred_at >= progress:
+                return  # a webhook has brought news since
             elif reason := await self._why_void(name, known, due):
                 self._drop(name, known, reason)
             else:
@@ -218,12 +219,7 @@ class Actor:
     async def _finish(self, name: str, known: KnownChat) -> None:
         """Settle an intent that has no result, and reopen if need be. The chat has just been read."""
         if intent := known.intent:
-            is_closed, is_message = known.standing.phase == "closed", intent.action in ("remind", "warn")
-            if (
-                known.own_messages > intent.own_messages
-                if is_message
-                else is_closed == (intent.action == "close")
-            ):
+            if _took_effect(intent, known):
                 self._note_done(name, known, intent)
             elif self._platform.client.now() < intent.at + _IN_FLIGHT_SECONDS:
                 self._put_off(name)
@@ -292,3 +288,9 @@ class Actor:
 
     async def _is_paused(self) -> bool:
         return (await self._backend.ownership.read()).get(PAUSED) == b"true"
+
+
+def _took_effect(intent: Intent, known: KnownChat) -> bool:
+    if intent.action in ("remind", "warn"):
+        return known.own_messages > intent.own_messages
+    return (known.standing.phase == "closed") == (intent.action == "close")
