@@ -3,7 +3,7 @@ BIN := .venv/bin
 FOLDERS := models engine runtime streams local service connectors offline cli
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable
 
-.PHONY: demo install test quick test-platform test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock
+.PHONY: demo install test quick test-connectors test-platform test-brokers lint types tree bench chaos chaos-run soak upgrade debezium lock
 
 # With exec, a signal to make reaches the demo, which then stops its broker.
 demo: .venv/installed-demo
@@ -19,10 +19,14 @@ test: lint types
 quick: lint types
 	$(BIN)/pytest --numprocesses auto --dist loadfile -m "not kafka and not browser and not slow" $(ARGS)
 
+# These mostly wait on timers.
+test-connectors: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 5 -m stand_in tests/connectors $(ARGS)
+
 # Installs and starts a real Tiledesk, which needs Node 20, and micromamba or else MongoDB and Redis.
 test-platform: .venv/installed-dev
 	$(BIN)/python -m tests.connectors.platforms.tiledesk_server --install
-	$(BIN)/pytest --numprocesses 2 -m platform tests/connectors $(ARGS)
+	$(BIN)/pytest --numprocesses 3 -m platform tests/connectors $(ARGS)
 
 test-brokers: .venv/installed-dev
 	$(BIN)/pytest -m slow_broker $(ARGS)

@@ -19,7 +19,7 @@ from ..runtime.backend import Backend
 from ..runtime.conversations import look_up
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
-from .client import NotFound, PlatformError, Refused
+from .client import NotFound, PlatformError, RateLimited, Refused
 from .dues import read_signals
 from .ledger import PAUSED, Due, Intent, KnownChat, Ledger
 from .moves import TICK_SECONDS
@@ -91,9 +91,10 @@ class Actor:
                 ready.append((0, 0.0, name, None))
             elif known.due and self._is_ready(name, known, known.due, progress, is_paused):
                 ready.append((2 if known.due.action == "close" else 1, known.due.at, name, known.due))
-        if self._platform.client.limited_seconds:
-            return []
-        return [(name, due) for *_, name, due in sorted(ready)[: CHATS_AT_ONCE - len(self._busy)]]
+        client = self._platform.client
+        # Under a rate limit, several checks at once could use up the calls that their actions need.
+        most = 0 if client.limited_seconds else 1 if client.was_limited_lately else CHATS_AT_ONCE
+        return [(name, due) for *_, name, due in sorted(ready)[: max(most - len(self._busy), 0)]]
 
     def _is_ready(self, name: str, known: KnownChat, due: Due, progress: float, is_paused: bool) -> bool:
         started_at = self._started_at - self._platform.client.lag_seconds
@@ -252,7 +253,8 @@ class Actor:
             self._ledger.log(name, about, "failed", str(error))
         if isinstance(error, NotFound):
             self._sync.unread.setdefault(name, 0)  # the next round finds out whether it was deleted
-        self._put_off(name)
+        if not isinstance(error, RateLimited):  # the client waits that out
+            self._put_off(name)
 
     def _note_done(self, name: str, known: KnownChat, intent: Intent) -> None:
         known.intent = None

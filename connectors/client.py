@@ -21,6 +21,7 @@ from ..models.errors import EbbtideError
 _TIMEOUT_SECONDS = 20.0
 _MOST_BYTES = 64 * 1024 * 1024
 _MOST_TRIES = 8
+_LATELY_SECONDS = 60.0
 _SAME_CLOCK_SECONDS = 3.0
 _LONGEST_WAIT_SECONDS = 3600.0
 
@@ -52,7 +53,7 @@ class Client:
         self._headers = {"Accept": "application/json", "User-Agent": "ebbtide", **headers}
         self._session: aiohttp.ClientSession | None = None
         self._proxy = None if proxy_bypass(self._url.host or "") else getproxies().get(self._url.scheme)
-        self._allowed_at = 0.0
+        self._allowed_at = -math.inf
         self.calls = 0
         self.skew_seconds = 0.0
         """How far the platform's clock is ahead of ours. It can read up to a second low."""
@@ -61,6 +62,10 @@ class Client:
     def limited_seconds(self) -> float:
         """For how much longer the platform has asked to be left alone."""
         return max(self._allowed_at - time.monotonic(), 0.0)
+
+    @property
+    def was_limited_lately(self) -> bool:
+        return time.monotonic() < self._allowed_at + _LATELY_SECONDS
 
     @property
     def lag_seconds(self) -> float:

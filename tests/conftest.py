@@ -18,7 +18,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Function]) -> None:
-    for marker in ("slow_broker", "platform"):
+    for marker in ("slow_broker", "stand_in", "platform"):
         if marker not in config.getoption("markexpr"):
             config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker(marker)])
             items[:] = [it for it in items if not it.get_closest_marker(marker)]

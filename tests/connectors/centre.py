@@ -103,7 +103,7 @@ class Centre(ExitStack):
         with suppress(AssertionError):
             wait_for(lambda: outcome() == wanted, seconds=60)
         self.let_signals_pass()
-        assert outcome() == wanted
+        assert (found := outcome()) == wanted, found
 
     def let_signals_pass(self):
         """Until every timer that is running now has fired, and been acted on."""

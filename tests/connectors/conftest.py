@@ -1,4 +1,4 @@
-"""One suite runs on a stand-in for each platform, and under `-m platform` on a real Tiledesk."""
+"""One suite runs on a stand-in for each platform (`-m stand_in`), and on a real Tiledesk (`-m platform`)."""
 
 import os
 from contextlib import ExitStack
@@ -22,7 +22,12 @@ def tiledesk_url():
         yield os.environ.get("EBBTIDE_TEST_TILEDESK") or stack.enter_context(tiledesk_server())
 
 
-@pytest.fixture(params=[*STAND_INS, pytest.param("real", marks=pytest.mark.platform)])
+@pytest.fixture(
+    params=[
+        *(pytest.param(it, marks=pytest.mark.stand_in) for it in STAND_INS),
+        pytest.param("real", marks=pytest.mark.platform),
+    ]
+)
 def platform(request):
     is_real = request.param == "real"
     with (

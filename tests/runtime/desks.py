@@ -119,7 +119,7 @@ class LocalDesk(_BackendDesk):
         def has_caught_up():
             assert not self._task.done(), self._task.result()
             it = self.backend._partition
-            return it.committed_progress == self.clock.now and it._committed_offset == end
+            return it.committed_until == self.clock.now and it._committed_offset == end
 
         with closing(database.Database(self._folder)) as opened:
             end = opened.span("journal").stop
