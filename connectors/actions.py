@@ -8,6 +8,7 @@
 """
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -40,7 +41,7 @@ _REASONS = {
     "remind": "the customer waits for a reply",
     "warn": "the chat has been silent",
     "close": "the chat is over",
-    "reopen": "somebody wrote as we closed it, or afterwards",
+    "reopen": "somebody wrote or moved it as we closed it, or the customer wrote afterwards",
 }
 
 
@@ -98,7 +99,9 @@ class Actor:
 
     def _is_ready(self, name: str, known: KnownChat, due: Due, progress: float, is_paused: bool) -> bool:
         started_at = self._started_at - self._platform.client.lag_seconds
-        if known.standing.phase == "closed":
+        if known.standing.phase == "closed" and known.customer_at > (known.standing.closed_at or math.inf):
+            self._hold(name, due, "it is closed on the platform")  # the customer waits, if anybody reopens it
+        elif known.standing.phase == "closed":
             is_ours = known.closed_by_us_at and due.action == "close"
             self._drop(name, known, None if is_ours else "it is closed on the platform")
         elif reason := self._why_held(known, due, is_paused):

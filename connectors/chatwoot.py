@@ -9,7 +9,7 @@ from typing import Any
 from ..runtime.backend import BadWebhook
 from ..runtime.connector_settings import ConnectorSettings
 from .client import segment
-from .platform import MOST_MESSAGES, Chat, Listing, Member, Phase, Platform, checked, is_signed
+from .platform import MOST_MESSAGES, Account, Chat, Listing, Member, Phase, Platform, checked, is_signed
 
 _MESSAGES_A_PAGE = 20
 _ACTIVITY = 2
@@ -34,9 +34,12 @@ class Chatwoot(Platform):
         return {"api_access_token": token}
 
     @checked
-    async def accounts(self) -> dict[str, bool]:
+    async def accounts(self) -> dict[str, Account]:
         profile = await self.client.read("/api/v1/profile")
-        return {str(it["id"]): it["role"] == "administrator" for it in profile["accounts"]}
+        return {
+            str(it["id"]): Account(it.get("name", ""), it["role"] == "administrator")
+            for it in profile["accounts"]
+        }
 
     @checked
     async def open_chats(self) -> Listing:
@@ -82,7 +85,7 @@ class Chatwoot(Platform):
             chat_id,
             _updated_at(chat),
             phase,
-            [agent_id] if agent_id else [],
+            agent_id,
             not agent_id and (chat["status"] == "pending" or bool(chat["meta"].get("assignee"))),
             min(max(activities, default=unmoved_since), _updated_at(chat)),
             None,
@@ -111,13 +114,15 @@ class Chatwoot(Platform):
         await self.client.write("POST", f"{self._path(chat_id)}/messages", body)
 
     @checked
-    async def subscribe(self, url: str, kept: dict[str, str]) -> dict[str, str]:
+    async def subscribe(self, url: str | None, kept: dict[str, str]) -> dict[str, str]:
         path, ours = f"{self._account}/webhooks", None
         for it in (await self.client.read(path))["payload"]["webhooks"]:
             if it["url"] == url:
                 ours = it
             elif str(it["id"]) in kept:
                 await self.client.write("DELETE", f"{path}/{segment(it['id'])}")
+        if url is None:
+            return {}
         if ours is None:
             made = await self.client.write("POST", path, {"webhook": {"url": url, "subscriptions": _EVENTS}})
             ours = made["payload"]["webhook"]

@@ -34,7 +34,11 @@ class Refused(PlatformError):
     """The call took no effect."""
 
 
-class NotFound(Refused):
+class NotUnderstood(Refused):
+    """The fault is in the call, or in the address."""
+
+
+class NotFound(NotUnderstood):
     pass
 
 
@@ -148,7 +152,11 @@ class Client:
         if status == 429:
             raise RateLimited("the platform's rate limit has been reached")
         kind = (
-            NotFound if status in (404, 410) else Refused if status < 500 and status != 408 else PlatformError
+            NotFound
+            if status in (404, 410)
+            else NotUnderstood
+            if status < 500 and status != 408
+            else PlatformError
         )
         raise kind(f"the platform answers {call} with status {status}")
 

@@ -10,7 +10,7 @@ import orjson
 
 from ..runtime.backend import BadWebhook
 from .client import segment
-from .platform import Chat, Listing, Member, Phase, Platform, checked, is_signed
+from .platform import Account, Chat, Listing, Member, Phase, Platform, checked, is_signed
 
 _VERSION = "2.16"
 _PAGE = 150
@@ -36,7 +36,7 @@ class Intercom(Platform):
         }
 
     @checked
-    async def accounts(self) -> dict[str, bool]:
+    async def accounts(self) -> dict[str, Account]:
         self._admin_id = str((await self.client.read("/me"))["id"])
         return {}
 
@@ -69,7 +69,7 @@ class Intercom(Platform):
             chat_id,
             float(chat["updated_at"]),
             _PHASES[chat["state"]],
-            [] if agent_id == "0" else [agent_id],
+            None if agent_id == "0" else agent_id,
             False,
             float(chat["updated_at"]),
             None,
@@ -104,7 +104,7 @@ class Intercom(Platform):
         body = fields | {"admin_id": self._admin_id}
         await self.client.write("POST", f"/conversations/{segment(chat_id)}/{what}", body)
 
-    async def subscribe(self, url: str, kept: dict[str, str]) -> dict[str, str]:
+    async def subscribe(self, url: str | None, kept: dict[str, str]) -> dict[str, str]:
         return {}  # only the Developer Hub can
 
     def check_webhook(self, headers: Mapping[str, str], body: bytes) -> None:

@@ -1,7 +1,7 @@
 """Works out the assignments that lead from what a chat was to what it is.
 
-A platform seldom says when a chat changed hands, only when it last changed at all. A move is dated then,
-unless a message shows that it came earlier. Too late costs a reminder, but too early hides a wait.
+Where a platform does not say when a chat changed hands, the move is dated at its last change of any kind,
+unless a reply shows that it came earlier. Too late costs a reminder, but too early hides a wait.
 """
 
 import math
@@ -30,16 +30,14 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     """0 for one that it has not been told of."""
 
 
-def standing_of(chat: Chat, was: Standing) -> Standing:
-    """Of several agents, the one who had it keeps it."""
-    agent_id = was.agent_id if was.agent_id in chat.agent_ids else next(reversed(chat.agent_ids), None)
-    return Standing(chat.phase, agent_id, chat.is_with_bot, chat.closed_at, chat.updated_at)
+def standing_of(chat: Chat) -> Standing:
+    return Standing(chat.phase, chat.agent_id, chat.is_with_bot, chat.closed_at, chat.updated_at)
 
 
 def moves_of(chat: Chat, was: Standing, messages: Sequence[Message]) -> Iterator[Move]:
     """`messages` are all that were read, in order."""
-    now, is_new = standing_of(chat, was), not was.updated_at
-    changed_at = chat.moved_at if is_new else chat.updated_at
+    now, is_new = standing_of(chat), not was.updated_at
+    changed_at = chat.moved_at if chat.moved_at > was.updated_at else chat.updated_at
     phase, since = was.phase, was.updated_at
     has_changed_hands = is_new or (now.agent_id, now.is_with_bot) != (was.agent_id, was.is_with_bot)
 

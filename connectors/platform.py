@@ -30,10 +30,10 @@ class Chat(NamedTuple):
     id: str
     updated_at: float
     phase: Phase
-    agent_ids: list[str]
+    agent_id: str | None
     is_with_bot: bool
     moved_at: float
-    """It has not changed hands or phase since."""
+    """When it last changed hands or phase, or a later time. A change may take a moment to show here."""
     closed_at: float | None
     """When it was last closed, if the platform says."""
     queue: str | None
@@ -42,6 +42,11 @@ class Chat(NamedTuple):
     """For the preset."""
     tells_moves: bool = False
     """Whether the preset's assignments are right. If not, they are worked out from the fields above."""
+
+
+class Account(NamedTuple):
+    name: str
+    is_administrator: bool
 
 
 class Member(NamedTuple):
@@ -108,8 +113,8 @@ class Platform(ABC):
     def headers_for(token: str) -> dict[str, str]: ...
 
     @abstractmethod
-    def accounts(self) -> Awaitable[dict[str, bool]]:
-        """Those that the token opens, and whether it sees all the chats of each."""
+    def accounts(self) -> Awaitable[dict[str, Account]]:
+        """Those that the token opens, by id."""
 
     @abstractmethod
     def open_chats(self) -> Awaitable[Listing]:
@@ -137,8 +142,8 @@ class Platform(ABC):
     def post(self, chat_id: str, text: str, *, is_private: bool) -> Awaitable[None]: ...
 
     @abstractmethod
-    def subscribe(self, url: str, kept: dict[str, str]) -> Awaitable[dict[str, str]]:
-        """Unless it has been done. `kept` is what the last call returned, and must hold no secret."""
+    def subscribe(self, url: str | None, kept: dict[str, str]) -> Awaitable[dict[str, str]]:
+        """To that address alone, or to none. `kept` is what the last call returned, and holds no secret."""
 
     @abstractmethod
     def check_webhook(self, headers: Mapping[str, str], body: bytes) -> None:

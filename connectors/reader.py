@@ -5,7 +5,6 @@ used, only that it is worth reading. So nothing counts twice, and their order do
 """
 
 import asyncio
-import math
 import time
 from weakref import WeakValueDictionary
 
@@ -44,7 +43,7 @@ class ChatReader:
             await self._backend.append(Inputs([*news]))
         known.note_taken(fresh + own, events.recorded + events.own)
         known.own_messages += len(own)
-        known.standing, known.read_at = standing_of(chat, was), read_at
+        known.standing, known.read_at = standing_of(chat), read_at
         news = [it for it in news if not (isinstance(it, Message) and it.sender == "system")]
         self._note(known, news)
         _watch_our_close(known, was, news)
@@ -82,12 +81,15 @@ def _watch_our_close(known: KnownChat, was: Standing, news: list[ChatEvent]) -> 
     if now.phase != "closed":
         if news:
             known.closed_by_us_at, known.must_reopen = None, False
-    elif was.phase == "closed" and (now.closed_at or 0) > max(race_ends, was.closed_at or math.inf):
-        known.closed_by_us_at = None  # somebody has reopened it, and closed it again
+    elif now.closed_at and now.closed_at > race_ends:  # somebody has reopened it, and closed it again
+        known.closed_by_us_at, known.must_reopen = None, False
     elif any(map(_asks, news)):
-        known.must_reopen = known.customer_at >= known.agent_at or known.agent_at < race_ends
+        # With no time of closing to go by, a later answer means that an agent closed it again.
+        is_still_ours = now.closed_at or known.agent_at < race_ends
+        known.must_reopen = bool(is_still_ours) or known.customer_at >= known.agent_at
     elif was.phase != "closed":
-        known.must_reopen = any(_is_an_agents(it) and it.timestamp < race_ends for it in news)
+        was_requeued = bool(now.closed_at and was.agent_id and not now.agent_id)
+        known.must_reopen = was_requeued or any(_is_an_agents(it) and it.timestamp < race_ends for it in news)
 
 
 def _asks(event: ChatEvent) -> bool:

@@ -153,8 +153,8 @@ class Sync:
         position.members = members
 
     async def _subscribe(self) -> None:
-        if url := self._settings.connector.webhook_url:
-            position = self._ledger.position
+        url, position = self._settings.connector.webhook_url, self._ledger.position
+        if url or position.subscriptions:
             try:
                 position.subscriptions = await self._platform.subscribe(url, position.subscriptions)
             except PlatformError as error:
@@ -167,7 +167,8 @@ class Sync:
         finished = sorted(
             (known.standing.updated_at, name)
             for name, known in chats.items()
-            if (known.standing.phase == "closed" or not known.active_at) and not known.has_work
+            if (known.standing.phase == "closed" or not known.active_at)
+            and not (known.intent or known.must_reopen)
         )
         too_many, oldest = (
             len(finished) - settings.retain_finished_count,

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import itertools
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +12,12 @@ from ..engine.inputs.times import parse_time
 from ..runtime.backend import BadWebhook
 from ..runtime.connector_settings import ConnectorSettings
 from .client import segment
-from .platform import MOST_MESSAGES, Chat, Listing, Member, Platform, checked
+from .platform import MOST_MESSAGES, Account, Chat, Listing, Member, Platform, checked
 
 _PAGE = 100
 _TOUCH_SECONDS = 0.5
 _UNSTARTED, _CLOSED = 50, 1000
+_PHASE_LABELS = ({"key": "CHAT_CLOSED"}, {"key": "CHAT_REOPENED"})
 _EVENTS = ("message.create", "request.create", "request.update", "request.close", "project_user.update")
 
 
@@ -38,10 +40,14 @@ class Tiledesk(Platform):
         return {"Authorization": f"JWT {token.removeprefix('JWT ').strip()}"}
 
     @checked
-    async def accounts(self) -> dict[str, bool]:
+    async def accounts(self) -> dict[str, Account]:
         joined = await self.client.read("/projects")
         return {
-            it["id_project"]["_id"]: it["role"] in ("owner", "admin") for it in joined if it["id_project"]
+            it["id_project"]["_id"]: Account(
+                it["id_project"].get("name", ""), it["role"] in ("owner", "admin")
+            )
+            for it in joined
+            if it["id_project"]
         }
 
     @checked
@@ -69,16 +75,17 @@ class Tiledesk(Platform):
         request = await self.client.read(path := self._path(chat_id))
         messages = (await self.client.read(f"{path}/messages"))[-MOST_MESSAGES:]
         updated_at, agents = parse_time(request["updatedAt"]), request.get("participantsAgents") or []
+        # Of several agents, it is with the one who replied last, or else the first.
+        repliers = (it.get("sender") for it in reversed(messages) if not _attributes(it).get("subtype"))
+        agent_id = next((it for it in itertools.chain(repliers, agents) if it in agents), None)
         lead = request.get("lead") or (request.get("snapshot") or {}).get("lead") or {}
         return Chat(
             chat_id,
             updated_at,
             "closed" if request["status"] == _CLOSED else "open",
-            list(map(str, agents)),
+            agent_id,
             bool(request.get("participantsBots")) and not agents,
-            parse_time(request["createdAt"])
-            if not agents and _was_never_moved(request, messages)
-            else updated_at,
+            min(_moved_at(request, messages, agent_id), updated_at),
             parse_time(request["closed_at"]) if request.get("closed_at") else None,
             (request.get("department") or {}).get("_id"),
             lead.get("lead_id"),
@@ -109,9 +116,9 @@ class Tiledesk(Platform):
         )
 
     @checked
-    async def subscribe(self, url: str, kept: dict[str, str]) -> dict[str, str]:
+    async def subscribe(self, url: str | None, kept: dict[str, str]) -> dict[str, str]:
         """A secret is shown only once, so a subscription whose digest was not kept is made again."""
-        path, missing = f"{self._project}/subscriptions", list(_EVENTS)
+        path, missing = f"{self._project}/subscriptions", list(_EVENTS if url else ())
         known = self._subscriptions = kept | self._subscriptions
         wanted = {}
         for it in await self.client.read(path):
@@ -139,11 +146,23 @@ class Tiledesk(Platform):
         return f"{self._project}/requests/{segment(chat_id)}"
 
 
-def _was_never_moved(request: Any, messages: Any) -> bool:
-    """Tiledesk has announced no assignment, and the chat last changed for its last message."""
-    if not messages or request.get("assigned_at") or any(it.get("sender") == "system" for it in messages):
-        return False
-    return parse_time(request["updatedAt"]) < parse_time(messages[-1]["createdAt"]) + _TOUCH_SECONDS
+def _moved_at(request: Any, messages: Any, agent_id: str | None) -> float:
+    """Tiledesk writes a line at an assignment, a close and a reopening, but none at a return to the queue."""
+    lines = [it for it in messages if it.get("sender") == "system"]
+    if agent_id:
+        dated = [it for it in lines if agent_id in (_attributes(it).get("updateconversationfor") or ())]
+        if dated:
+            dated += [it for it in lines if _attributes(it).get("messagelabel") in _PHASE_LABELS]
+        return max((parse_time(it["createdAt"]) for it in dated), default=math.inf)
+    last_message_at = parse_time(messages[-1]["createdAt"]) if messages else 0.0
+    is_explained = parse_time(request["updatedAt"]) < last_message_at + _TOUCH_SECONDS
+    was_never_taken = is_explained and not (lines or request.get("assigned_at"))
+    return parse_time(request["createdAt"]) if was_never_taken else math.inf
+
+
+def _attributes(message: Any) -> dict[str, Any]:
+    """A visitor's client can put anything there."""
+    return attributes if isinstance(attributes := message.get("attributes"), dict) else {}
 
 
 def _digest(secret: str) -> str:

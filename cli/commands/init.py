@@ -13,7 +13,7 @@ import tomli_w
 from ...api.reporting import report
 from ...connectors.adapters import ADAPTERS, platform_of
 from ...connectors.client import PlatformError, Refused
-from ...connectors.platform import Platform
+from ...connectors.platform import Account, Platform
 from ...models.errors import EbbtideError
 from ...offline.archive.manifest import read_archive
 from ...offline.display.durations import duration
@@ -71,33 +71,38 @@ def run(args: argparse.Namespace) -> None:
 
 async def _checked(adapter: type[Platform], connector: ConnectorSettings) -> ConnectorSettings:
     """With the API's address, and the account."""
-    url = (connector.url or "").rstrip("/")
+    url, suffix = (connector.url or "").rstrip("/"), adapter.api_suffix
     try:
         accounts = await _accounts(connector)
     except PlatformError as error:
         if type(error) is Refused:
             raise
         try:  # the site's address is easily taken for the API's
-            connector = connector.model_copy(update={"url": url + adapter.api_suffix})
+            connector = connector.model_copy(
+                update={"url": url.removesuffix(suffix) if url.endswith(suffix) else url + suffix}
+            )
             accounts = await _accounts(connector)
         except PlatformError as other:
-            cause = other if type(other) is Refused else f"`url` is not {adapter.name}'s API: {error}"
+            cause = (
+                other
+                if type(other) is Refused
+                else f"--url is not {adapter.name}'s API, or the token no user's: {error}"
+            )
             raise EbbtideError(str(cause)) from None
     if not adapter.has_accounts:
         return connector
     account = connector.account or (next(iter(accounts)) if len(accounts) == 1 else None)
     if account is None or account not in accounts:
-        raise EbbtideError(
-            f"--account must be one that the token opens: {', '.join(accounts) or 'it opens none'}"
-        )
-    if not accounts[account]:
+        choices = ", ".join(f"{key} ({it.name!r})" for key, it in accounts.items())
+        raise EbbtideError(f"--account must be one that the token opens: {choices or 'it opens none'}")
+    if not accounts[account].is_administrator:
         raise EbbtideError(
             "the token is an agent's, who may not see or close every chat; use an administrator's"
         )
     return connector.model_copy(update={"account": account})
 
 
-async def _accounts(connector: ConnectorSettings) -> dict[str, bool]:
+async def _accounts(connector: ConnectorSettings) -> dict[str, Account]:
     async with aclosing((platform := platform_of(connector, needs_account=False)).client):
         return await platform.accounts()
 
@@ -110,9 +115,13 @@ def _rule_from_history(settings: Settings, timeout: float | None, title: str) ->
     except EbbtideError as error:
         print(wrapped(f"There is no report: {error}."))
     else:
-        print(f"\n{result}\n\nWrote {result.save(_PAGE)[0]}.")
+        result.save(_PAGE)
+        model_name, settings_name = file_names(_PAGE)
+        Path(settings_name).unlink(missing_ok=True)  # ours take their place
         if result.model and result.recommendation.is_firm:
-            return {"model": file_names(_PAGE)[0], "rule": rule}
+            print(f"\n{result}\n\nWrote {_PAGE}.")
+            return {"model": model_name, "rule": rule}
+        print(f"\nWrote {_PAGE}. {result.recommendation.headline}.")
     timeout = timeout or _TIMEOUT_SECONDS
     meaning = f"A chat closes after {duration(timeout)} of silence, unless its customer waits for a reply."
     print(

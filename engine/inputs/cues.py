@@ -100,7 +100,7 @@ class CueWords(Section):
         "be right with you, please hold, stand by, working on it, will update you, I'll update you, "
         "I'll let you know, a few minutes, a few moments, a couple of minutes, ^1 min, ^2 min, ^2 mins, "
         "give me 1, give me 2, give me 3, give me 5, give me 10, hang tight, I'm on it, stay on the line, "
-        "be with you, will contact you, be in touch, will get back, transferring you, transfer you, "
+        "be with you, contact you shortly, be in touch, will get back, transferring you, transfer you, "
         "connecting you, connect you, escalated, escalating, investigating"
     )
     resolved: Phrases = _phrases(

@@ -10,6 +10,7 @@ import tomli_w
 
 from ...engine.settings import EngineSettings
 from ...models.model import Model
+from ...runtime.settings import RuntimeSettings
 from .recommendation import Recommendation
 from .study import Study
 
@@ -23,6 +24,8 @@ class Deployment:
     settings: str
     settings_name: str
     commands: list[str]
+    has_connector: bool
+    """Then the user has settings already, and the connector acts on the signals."""
 
     @property
     def files(self) -> dict[str, str]:
@@ -57,8 +60,9 @@ def deployment_of(
         content["release"] = "on_signal"
     kafka = f"--bootstrap HOST:PORT --config {shlex.quote(settings_name)}"
     commands = [f"ebbtide worker {kafka}", f"ebbtide serve {kafka} --policy {recommendation.policy.label}"]
+    has_connector = isinstance(it := study.history.settings, RuntimeSettings) and it.connector.is_given
     settings = comments + tomli_w.dumps(content)
-    return Deployment(study.tuning.model, model_name, settings, settings_name, commands)
+    return Deployment(study.tuning.model, model_name, settings, settings_name, commands, has_connector)
 
 
 def _tuned_under(settings: EngineSettings) -> dict[str, Any]:

@@ -3,6 +3,7 @@ import time
 import pytest
 
 from tests.connectors.centre import QUESTION
+from tests.connectors.platforms.tiledesk_real import ask
 from tests.support import wait_for
 
 pytestmark = pytest.mark.slow
@@ -83,3 +84,31 @@ def test_nothing_is_done_unasked_or_in_shadow_and_closes_come_as_a_trickle(centr
         wait_for(lambda: sum(map(platform.is_closed, finished)) >= 3, "three closes", 60)
         centre.ends_with(waiting=[waiting])
         assert centre.gate.deeds().count("close") == 3
+
+
+@pytest.mark.parametrize(
+    "platform",
+    [pytest.param("tiledesk", marks=pytest.mark.stand_in), pytest.param("real", marks=pytest.mark.platform)],
+    indirect=True,
+)
+def test_two_agents_and_writing_to_a_chat_that_stays_closed(centre, platform):
+    def call(method, chat, path, body):
+        url = f"{platform.url}/{platform.project}/requests/{chat}/{path}"
+        assert ask(method, url, platform.settings["token"], body)[0] == 200
+
+    shared, shut_out = centre.finished(2)
+    call("PUT", shared, "participants", [centre.ana, centre.ben])
+    (by_hand,) = centre.waiting()
+    platform.close(by_hand)
+    platform.customer_writes(by_hand, QUESTION)
+    centre.start()
+    centre.ends_with(closed=[shared, shut_out, by_hand])
+
+    with centre.gate.held():
+        platform.customer_writes(shut_out, QUESTION)
+        platform.agent_writes(shut_out, centre.ana, "Let me check")
+    platform.reopen(by_hand)
+    centre.gate.before["close"] = lambda: platform.assign(requeued, None)
+    (requeued,) = centre.finished()
+    centre.ends_with(closed=[shared], waiting=[shut_out, by_hand, requeued])
+    assert centre.done(requeued) == ["close", "reopen", "remind"]

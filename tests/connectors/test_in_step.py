@@ -21,9 +21,14 @@ def test_with_no_webhooks_it_takes_over_what_was_open_and_follows_what_happens(c
     platform.agent_writes(promised, centre.ana, "Let me check that for you")
     platform.agent_writes(waiting, centre.ana, "Who knows this courier?", private=True)
     platform.close(by_hand)
+    (supervised,) = centre.waiting()
+    centre.next_second()
+    platform.agent_writes(supervised, centre.ben, ANSWER)
     platform.set_available(centre.ben, False)
     ebbtide = centre.start()
-    centre.ends_with(closed=[finished, never_taken], waiting=[handed, requeued, promised, waiting, queued])
+    centre.ends_with(
+        closed=[finished, never_taken, supervised], waiting=[handed, requeued, promised, waiting, queued]
+    )
     assert (centre.done(finished), centre.done(by_hand)) == (["close"], [])
     ebbtide.conversation(finished, phase="closed", messages=2)
     ebbtide.conversation(handed, agent_id=centre.ben, reply_owed=True)
@@ -40,7 +45,7 @@ def test_with_no_webhooks_it_takes_over_what_was_open_and_follows_what_happens(c
     centre.ends_with(closed=[waiting, queued, handed], waiting=[by_hand, requeued, promised])
     picked = ebbtide.request("/route", {"conversation_id": "new", "exclude": [centre.ana, platform.owner]})[1]
     assert (picked["agent_id"], picked["stale"]) == (centre.ben, False)
-    assert ebbtide.metric("ebbtide_actions_total", action="close", outcome="done") == 5
+    assert ebbtide.metric("ebbtide_actions_total", action="close", outcome="done") == 6
     centre.assert_nothing_is_kept_of()
 
 
@@ -74,6 +79,9 @@ def test_webhooks_make_it_faster_and_may_be_lost_repeated_or_disordered(centre, 
     assert ebbtide.request("/webhook", body, headers)[0] == 200
     assert platform.subscriptions() == subscribed
     assert len(set(subscribed)) == len(subscribed) > 0
+    if platform.name != "intercom":
+        centre.start()
+        assert platform.subscriptions() == []
     sent = (json.loads(body).get("token") for _, body in gate.webhooks)
     centre.assert_nothing_is_kept_of(*filter(None, [*sent, headers.get("x-hook-secret")]))
 

@@ -43,8 +43,8 @@ class Truth:
             self.say(move)
 
     def chat(self):
-        phase, agents = "closed" if self.is_closed else "open", [self.holder] * bool(self.holder)
-        return Chat("c", self.time, phase, agents, False, self.time, self.closed_at, None, None, None)
+        phase = "closed" if self.is_closed else "open"
+        return Chat("c", self.time, phase, self.holder, False, self.time, self.closed_at, None, None, None)
 
 
 @pytest.mark.parametrize("share_read", [1.0, 0.5, 0.15])
@@ -60,7 +60,7 @@ def test_the_engine_ends_with_the_platforms_phase_and_holder_and_knows_who_waits
             chat, fresh = truth.chat(), truth.messages[told:]
             for event in fresh + inferred(chat, was, ChatEvents(truth.messages, []), fresh):
                 desk.engine.apply(event)
-            was, told = standing_of(chat, was), len(truth.messages)
+            was, told = standing_of(chat), len(truth.messages)
             known = desk.engine.pools["default"].conversations["c"]
             assert (known.lifecycle.phase == "closed") == truth.is_closed, seed
             if truth.is_closed:

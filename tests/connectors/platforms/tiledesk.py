@@ -264,9 +264,9 @@ class Tiledesk(StandIn):
             self._change(request, preflight=False, first_text=body.get("text"), status=status)
         return message
 
-    def _announce(self, request, text, subtype, key):
+    def _announce(self, request, text, subtype, key, **more):
         """Tiledesk's own lines come after the change, and do not move `updatedAt`."""
-        attributes = {"subtype": subtype, "messagelabel": {"key": key}}
+        attributes = {"subtype": subtype, "messagelabel": {"key": key}, **more}
         self._store(request, "system", {"text": text, "senderFullname": "Bot", "attributes": attributes})
 
     def _change(self, request, **changes):
@@ -297,7 +297,7 @@ class Tiledesk(StandIn):
         if participants and not bots:
             topic = re.sub(r"[\r\n]+", " ", request["first_text"] or "")[:30]
             text = f"A new support request has been assigned to you: {topic}"
-            self._announce(request, text, "info", "TOUCHING_OPERATOR")
+            self._announce(request, text, "info", "TOUCHING_OPERATOR", updateconversationfor=[*participants])
         self._recount({*before} ^ {*participants})
 
     def _close(self, request, by):
