@@ -20,7 +20,9 @@ from ..models.errors import EbbtideError
 
 _TIMEOUT_SECONDS = 20.0
 _MOST_BYTES = 64 * 1024 * 1024
-_MOST_TRIES = 8
+_MOST_TRIES, _TRIES_IF_FALTERING, _FALTER_SECONDS = 8, 3, 0.25
+_CHAT_IN_PATH = re.compile(r"(?<=/requests/)[^/]+|(?<=/conversations/)(?!search)[^/]+")
+"""Errors show in `/ready`, which needs no token."""
 _LATELY_SECONDS = 60.0
 _SAME_CLOCK_SECONDS = 3.0
 _LONGEST_WAIT_SECONDS = 3600.0
@@ -28,6 +30,10 @@ _LONGEST_WAIT_SECONDS = 3600.0
 
 class PlatformError(EbbtideError):
     """The call failed. One that changes something may have taken effect all the same."""
+
+
+class Faltered(PlatformError):
+    """The server failed, or the connection broke."""
 
 
 class Refused(PlatformError):
@@ -85,7 +91,7 @@ class Client:
             await self._session.close()
 
     async def read(self, path: str, body: object = None, **query: object) -> Any:
-        """A call that changes nothing, so it waits out a rate limit. With a `body` it is a POST."""
+        """A call that changes nothing, so it is tried again. With a `body` it is a POST."""
         tries = 0
         while True:
             while self.limited_seconds:  # noqa: ASYNC110
@@ -93,8 +99,12 @@ class Client:
             try:
                 return await self._call("GET" if body is None else "POST", path, body, query, 2**tries)
             except RateLimited:
-                if (tries := tries + 1) == _MOST_TRIES:
+                if (tries := tries + 1) >= _MOST_TRIES:
                     raise
+            except Faltered:  # or a flaky platform would never let a long list end
+                if (tries := tries + 1) >= _TRIES_IF_FALTERING:
+                    raise
+                await asyncio.sleep(_FALTER_SECONDS)
 
     async def write(self, method: str, path: str, body: object = None) -> Any:
         """It never waits or tries again, since what was checked before it would no longer hold."""
@@ -111,26 +121,26 @@ class Client:
             cookie_jar=aiohttp.DummyCookieJar(),
         )
         url = URL(f"{self._url}{path}?{urlencode(query, quote_via=quote)}".rstrip("?"), encoded=True)
-        self.calls += 1
+        self.calls, call = self.calls + 1, f"{method} {_CHAT_IN_PATH.sub('ID', path)}"
         try:
             async with self._session.request(
                 method, url, json=body, allow_redirects=False, proxy=self._proxy
             ) as response:
                 self._note_clock_and_limit(response, pause)
-                self._check(response, f"{method} {path}")
+                self._check(response, call)
                 content = bytearray()
                 async for chunk in response.content.iter_any():
                     content += chunk
                     if len(content) > _MOST_BYTES:
-                        raise PlatformError(f"the answer to {method} {path} is over {_MOST_BYTES >> 20} MB")
+                        raise PlatformError(f"the answer to {call} is over {_MOST_BYTES >> 20} MB")
         except aiohttp.ClientConnectorError as error:
-            raise Refused(f"cannot reach {self._url.origin()}: {_cause_of(error)}") from None
+            # aiohttp sends a PUT again if a kept connection breaks, and the first may have arrived.
+            kind = PlatformError if method == "PUT" else Refused
+            raise kind(f"cannot reach {self._url.origin()}: {_cause_of(error)}") from None
         except TimeoutError:
             raise PlatformError(f"{self._url.origin()} did not answer in {_TIMEOUT_SECONDS:g} s") from None
         except (aiohttp.ClientError, OSError) as error:
-            raise PlatformError(
-                f"the call to {self._url.origin()} broke off: {type(error).__name__}"
-            ) from None
+            raise Faltered(f"the call to {self._url.origin()} broke off: {type(error).__name__}") from None
         try:
             return orjson.loads(content) if content else None
         except orjson.JSONDecodeError:
@@ -151,13 +161,8 @@ class Client:
             )
         if status == 429:
             raise RateLimited("the platform's rate limit has been reached")
-        kind = (
-            NotFound
-            if status in (404, 410)
-            else NotUnderstood
-            if status < 500 and status != 408
-            else PlatformError
-        )
+        is_final = status < 500 and status != 408
+        kind = NotFound if status in (404, 410) else NotUnderstood if is_final else Faltered
         raise kind(f"the platform answers {call} with status {status}")
 
     def _note_clock_and_limit(self, response: aiohttp.ClientResponse, pause: float) -> None:

@@ -44,7 +44,7 @@ class ChatDecoder:
         try:
             return await asyncio.to_thread(self._decode, chat)
         except EbbtideError:  # its cause may quote the chat
-            raise PlatformError(f"the preset cannot read a message of chat {chat.id[:100]}") from None
+            raise PlatformError("the preset cannot read one of a chat's messages") from None
 
     def _decode(self, chat: Chat) -> ChatEvents:
         found, known = ChatEvents([], []), _fields_of(chat)

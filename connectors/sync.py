@@ -118,11 +118,9 @@ class Sync:
     def _changed_in(self, listed: Listing) -> Iterable[str]:
         for name, updated_at in listed.items():
             known = self._ledger.chats.get(name)
-            if known is None or updated_at > known.standing.updated_at:
-                yield name
-            elif (
-                updated_at.is_integer() and known.read_at < updated_at + 1
-            ):  # it may have changed in that second
+            # A chat that is dated in whole seconds may have changed again in the second that it was read.
+            is_unsettled = known and updated_at.is_integer() and known.read_at < updated_at + 1
+            if known is None or updated_at > known.standing.updated_at or is_unsettled:
                 yield name
 
     async def _read(self, name: str) -> None:

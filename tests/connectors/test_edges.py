@@ -41,14 +41,15 @@ def calling(platform, method, *arguments):
 def test_an_id_stays_one_step_of_the_path(name, chat, sent):
     with Gate(None) as gate:
         gate.answer = lambda _: web.Response(status=404)
-        with pytest.raises(NotFound):
+        with pytest.raises(NotFound, match="/ID/"):
             calling(adapter(name, gate.address), "close", chat)
     assert gate.calls[0].path.split("/")[-2] == sent
 
 
 @pytest.mark.parametrize("stand_in", [Tiledesk, Chatwoot, Intercom])
-def test_lists_and_long_chats_are_read_to_their_end(stand_in):
-    with stand_in() as platform:
+def test_lists_and_long_chats_are_read_to_their_end_though_some_calls_fail(stand_in):
+    with stand_in() as platform, Gate(platform.url) as flaky:
+        flaky.answer = lambda _: web.Response(status=502) if len(flaky.calls) % 7 == 0 else None
         platform.ago = 3 * 86_400
         old = [platform.open_chat(QUESTION) for _ in range(30)]
         platform.ago = 7200
@@ -58,7 +59,7 @@ def test_lists_and_long_chats_are_read_to_their_end(stand_in):
         platform.close(recent[-1])
 
         def ask(*call):
-            return calling(platform_of(ConnectorSettings(url=platform.url, **platform.settings)), *call)
+            return calling(platform_of(ConnectorSettings(url=flaky.address, **platform.settings)), *call)
 
         assert ask("open_chats").keys() == {*old, *recent[:-1]}
         assert ask("changed_since", time.time() - 86_400).keys() == set(recent)
