@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import ROOT
 
-FOLDERS = ("models", "engine", "runtime", "streams", "local", "service", "offline", "cli")
+FOLDERS = ("models", "engine", "runtime", "streams", "local", "service", "connectors", "offline", "cli")
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
 
 

@@ -11,7 +11,18 @@ import pytest
 
 from tests.support import ROOT, changed
 
-FOLDERS = ("ebbtide", "models", "engine", "runtime", "streams", "local", "service", "offline", "cli")
+FOLDERS = (
+    "ebbtide",
+    "models",
+    "engine",
+    "runtime",
+    "streams",
+    "local",
+    "service",
+    "connectors",
+    "offline",
+    "cli",
+)
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
 
 # Permissions do not stop root, so an audit hook fails each write as a read-only mount would.
