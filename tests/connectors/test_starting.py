@@ -141,3 +141,5 @@ def test_with_enough_history_init_sets_the_tuned_model(init, tmp_path):
     assert code == 0, said
     settings = load_settings(tmp_path / "ebbtide.toml")
     assert (settings.rule.shadow, settings.model.closure["risk"]) == (True, 0.1), said
+    page = (tmp_path / "report.html").read_text()
+    assert ("<code>ebbtide run</code>" in page, "Kafka connection" in page) == (True, False)
