@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +49,7 @@ class Chatwoot(Platform):
 
     @checked
     async def changed_since(self, since: float) -> Listing:
-        seconds = math.ceil(time.time() + self.client.skew_seconds - since) + 1
+        seconds = math.ceil(self.client.platform_time() - since) + 1
         if seconds > _LONGEST_UNPAGED_SECONDS:
             return await self._pages("all", since)
         return {
@@ -136,10 +135,7 @@ class Chatwoot(Platform):
             is_signed(signature, it, "sha256", content) for it in self._handed_out + self.webhook_secrets
         ):
             raise BadWebhook("X-Chatwoot-Signature is missing or wrong; Chatwoot signs from version 4.11.2")
-        if (
-            not sent_at.isdecimal()
-            or abs(time.time() + self.client.skew_seconds - int(sent_at)) > _STALE_SECONDS
-        ):
+        if not sent_at.isdecimal() or abs(self.client.platform_time() - int(sent_at)) > _STALE_SECONDS:
             raise BadWebhook("X-Chatwoot-Timestamp is stale")
 
     def chat_in(self, webhook: Any) -> object:

@@ -82,6 +82,9 @@ class Client:
         """How far the platform's clock is behind ours, where that is beyond doubt."""
         return -self.skew_seconds if self.skew_seconds < -_SAME_CLOCK_SECONDS else 0.0
 
+    def platform_time(self) -> float:
+        return time.time() + self.skew_seconds
+
     def now(self) -> float:
         """By the slower of the two clocks, since silence is measured against the platform's times."""
         return time.time() - self.lag_seconds
@@ -169,7 +172,7 @@ class Client:
         headers = response.headers
         if (date := _time_in(headers.get("Date"))) is not None:
             self.skew_seconds = date - time.time()
-        now, asked = time.time() + self.skew_seconds, headers.get("Retry-After")
+        now, asked = self.platform_time(), headers.get("Retry-After")
         if asked and response.status in (429, 503):
             wait = _number_in(asked) or (_time_in(asked) or 0.0) - now
         elif response.status == 429 or headers.get("X-RateLimit-Remaining") == "0":

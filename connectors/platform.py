@@ -103,7 +103,6 @@ class Platform(ABC):
     auto_close_advice: ClassVar[str]
 
     def __init__(self, settings: ConnectorSettings, url: str, token: str) -> None:
-        self.settings = settings
         self.client = Client(url, self.headers_for(token))
         secret = settings.webhook_secret
         self.webhook_secrets = [secret.get_secret_value()] if secret and secret.get_secret_value() else []

@@ -5,7 +5,6 @@ used, only that it is worth reading. So nothing counts twice, and their order do
 """
 
 import asyncio
-import time
 from weakref import WeakValueDictionary
 
 from ..engine.events import Assignment, Message
@@ -33,8 +32,8 @@ class ChatReader:
 
     async def take_in(self, name: str) -> list[ChatEvent]:
         """Returns what was new, apart from the platform's own remarks."""
-        known, client = self._ledger.chats.get(name) or KnownChat(), self._platform.client
-        was, read_at = known.standing, time.time() + client.skew_seconds
+        known = self._ledger.chats.get(name) or KnownChat()
+        was, read_at = known.standing, self._platform.client.platform_time()
         chat = await self._platform.read(name, was.updated_at - 1)
         events = await self._decoder.decode(chat)
         fresh, own = known.untaken(events.recorded), known.untaken(events.own)

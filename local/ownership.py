@@ -15,7 +15,8 @@ class LocalOwnership:
     def __init__(self, connection: Connection, note_progress: Callable[[float], None]) -> None:
         self._connection = connection
         self._note_progress = note_progress
-        self._table = connection.database.table(_TABLE)
+        self._table: dict[bytes, bytes] = {}
+        """Loaded by `owning`, which the connector calls as it starts."""
 
     async def read(self) -> Mapping[bytes, bytes]:
         return self._table

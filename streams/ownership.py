@@ -20,7 +20,7 @@ from .kafka.clients import producer, reader
 from .kafka.delivery import BATCH_BYTES, Records
 from .kafka.metadata import describe_topics
 from .kafka.on_demand import OnDemand
-from .kafka.reading import offset_spans, read_spans
+from .kafka.reading import offset_spans, read_spans, whole_span
 from .kafka.topics import CONNECTOR, CONNECTOR_PROGRESS, ensure_topics
 from .settings import Settings
 from .worker.checkpoint import commit
@@ -63,9 +63,7 @@ class KafkaOwnership:
                 writer = producer(settings, transactional_id=self._place.topic, max_batch_size=BATCH_BYTES)
                 async with asyncio.timeout(STEP_SECONDS):
                     owner = _KafkaOwner(settings, await stack.enter_async_context(writer), self._committing)
-                # The true end, not the stable one, in case the last commit is still being written out.
-                async with reader(settings, isolation_level="read_uncommitted") as uncommitted:
-                    kept = (await offset_spans(uncommitted, [self._place]))[self._place]
+                kept = await whole_span(settings, self._place)
                 async with self._committing, reader(settings) as consumer:
                     await self._catch_up(consumer, kept)
             yield owner

@@ -90,13 +90,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
         if isinstance(section, dict) and isinstance(model := section.get("model"), str):
             section["model"] = model if model in BUILT_IN else str(path.parent / model)
     sources = content.get("sources")
-    for source in sources if isinstance(sources, list) else ():
-        if isinstance(source, dict) and isinstance(program := source.get("jq_file"), str):
-            source["jq_file"] = str(path.parent / program)
-    if isinstance(connector := content.get("connector"), dict) and isinstance(
-        connector.get("token_file"), str
-    ):
-        connector["token_file"] = str(path.parent / connector["token_file"])
+    tables = [(it, "jq_file") for it in (sources if isinstance(sources, list) else ())]
+    for table, key in (*tables, (content.get("connector"), "token_file")):
+        if isinstance(table, dict) and isinstance(name := table.get(key), str):
+            table[key] = str(path.parent / name)
     return content
 
 

@@ -24,6 +24,8 @@ from ebbtide.streams.settings import Settings
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 PATIENCE_SECONDS = 120
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+"""Opens an address without the environment's proxy."""
 EBBTIDE = (sys.executable, "-m", "ebbtide.cli")
 
 Record = dict[str, Any]
@@ -107,9 +109,8 @@ class Worker:
 
     def get(self, path: str) -> tuple[int | None, str]:
         """Status and body; no status if nothing answers."""
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            with direct.open(f"http://127.0.0.1:{self.port}{path}", timeout=10) as response:
+            with DIRECT.open(f"http://127.0.0.1:{self.port}{path}", timeout=10) as response:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()

@@ -47,6 +47,12 @@ async def offset_spans(
     return {it: range(max(starts[it], ends[it] - last if last else 0), ends[it]) for it in partitions}
 
 
+async def whole_span(settings: Settings, partition: TopicPartition) -> range:
+    """Up to the true end, not the stable one, in case the last commit is still being written out."""
+    async with reader(settings, isolation_level="read_uncommitted") as uncommitted:
+        return (await offset_spans(uncommitted, [partition]))[partition]
+
+
 async def read_spans(
     consumer: AIOKafkaConsumer, spans: Mapping[TopicPartition, range]
 ) -> AsyncGenerator[tuple[TopicPartition, list[FetchedRecord]], None]:

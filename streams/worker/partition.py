@@ -14,7 +14,7 @@ from ...runtime.partition_state import Checkpoint, Position
 from ..kafka.clients import producer, reader
 from ..kafka.delivery import BATCH_BYTES
 from ..kafka.metadata import describe_topics
-from ..kafka.reading import offset_spans, read_spans
+from ..kafka.reading import read_spans, whole_span
 from ..kafka.tail import Tail
 from ..settings import Settings
 from .checkpoint import commit, records_of
@@ -96,9 +96,7 @@ class _KafkaStore:
     async def load(self) -> Mapping[bytes, bytes]:
         settings, table = self._supervisor.settings, self._supervisor.table
         changelog = TopicPartition(settings.topic("state"), self._partition)
-        # The true end, not the stable one, in case the last commit is still being written out.
-        async with reader(settings, isolation_level="read_uncommitted") as uncommitted:
-            spans = await offset_spans(uncommitted, [changelog])
+        spans = {changelog: await whole_span(settings, changelog)}
         async with reader(settings, max_partition_fetch_bytes=8 * 1024 * 1024) as consumer:
             async for _, records in read_spans(consumer, spans):
                 table.apply_changes(self._partition, [(it.key, it.value) for it in records if it.key])

@@ -9,9 +9,7 @@ import urllib.request
 
 from ebbtide.cli.demo.local_kafka import free_port
 from ebbtide.cli.main import main
-from tests.support import EBBTIDE, PATIENCE_SECONDS, metric_in, wait_for, write_config
-
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+from tests.support import DIRECT, EBBTIDE, PATIENCE_SECONDS, metric_in, wait_for, write_config
 
 
 def message(conversation, sender, ago=0.0, **fields):
@@ -71,7 +69,7 @@ class Deployment:
         request = urllib.request.Request(f"http://127.0.0.1:{port or self.port}{path}", data, headers or {})
         try:
             try:
-                response = _DIRECT.open(request, timeout=PATIENCE_SECONDS)
+                response = DIRECT.open(request, timeout=PATIENCE_SECONDS)
             except urllib.error.HTTPError as error:
                 response = error
             with response:

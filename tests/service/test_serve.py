@@ -21,7 +21,7 @@ from ebbtide.streams import routing_follower
 from ebbtide.streams.routing import RoutingClient
 from ebbtide.streams.routing_follower import follow
 from tests.routing_records import score, status
-from tests.support import EBBTIDE, PATIENCE_SECONDS, ROOT, Topics, wait_for
+from tests.support import DIRECT, EBBTIDE, PATIENCE_SECONDS, ROOT, Topics, wait_for
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def serving(settings):
         def route(conversation, **fields):
             body = json.dumps({"conversation_id": conversation, **fields}).encode()
             try:
-                with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, body) as response:
+                with DIRECT.open(url, body) as response:
                     return json.load(response)
             except urllib.error.HTTPError as error:
                 return json.load(error) | {"status": error.code}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+from tests.support import DIRECT
 
 
 class Written(NamedTuple):

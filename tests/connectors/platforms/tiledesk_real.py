@@ -3,13 +3,14 @@
 import json
 import random
 import secrets
-import time
 import urllib.error
 import urllib.request
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
-from .base import DIRECT, Platform, Written
+from tests.support import DIRECT, wait_for
+
+from .base import Platform, Written
 
 
 def ask(method, url, token=None, body=None):
@@ -26,10 +27,7 @@ def ask(method, url, token=None, body=None):
 
 
 def wait_until(is_done):
-    deadline = time.monotonic() + 20
-    while not is_done():
-        assert time.monotonic() < deadline, "Tiledesk did not finish in time"
-        time.sleep(0.02)
+    wait_for(is_done, "Tiledesk to finish", 20)
 
 
 def as_written(message, visitor):
