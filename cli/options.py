@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 from ..engine.closure.rule import RuleName
 from ..models.errors import EbbtideError
 from ..offline.display.durations import parse_duration, parse_share
+from ..offline.paths import paths_in
 from ..streams.settings import Settings, load_settings
 
 DEFAULT_CONFIG = Path("ebbtide.toml")
@@ -146,8 +147,8 @@ def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
 def check_model_output(args: argparse.Namespace) -> None:
     if args.out.is_dir():
         raise EbbtideError(f"--out {args.out} is a folder; name the model file to write")
-    inputs = (args.messages, args.assignments, args.presence, args.config)
-    if args.out.resolve() in [path.resolve() for path in inputs if path]:
+    inputs = paths_in(args.messages, args.assignments, args.presence, args.config)
+    if args.out.resolve() in [path.resolve() for path in inputs]:
         raise EbbtideError(f"--out {args.out} would overwrite an input")
 
 

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 from ...api.reading import Inputs
 from ...api.reporting import check_outputs, report
+from ...offline.paths import title_of
 from ...offline.report import Question
 from ..inputs import add_inputs, log_from
 from ..options import add_return_window, add_terms, seconds, settings_from, share
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     Question(*flags.values())  # refuses bad flags before the log is read
     files = {name: getattr(args, name) for name in ("assignments", "presence", "config")}
     check_outputs(Inputs("report", args.messages, files), args.out)
-    log, title = log_from(args), args.messages.name if args.messages else "Kafka"
+    log, title = log_from(args), title_of(args.messages) or "Kafka"
     flags |= {"config": settings_from(args), "pool": args.pool, "queue": args.queue, "title": title}
     with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=None) as bar:
         result = report(log, **flags, on_step=bar.set_description_str)

@@ -1,7 +1,6 @@
 """`ebbtide.read`, and the reading that every other function begins with."""
 
 from collections.abc import Collection
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ from ..models.errors import EbbtideError
 from ..offline.files.tables import FileOrTable
 from ..offline.loading import load_log
 from ..offline.log import Log
+from ..offline.paths import paths_in
 from .keywords import PathName, refuse_unknown, settings_of, share_of
 
 Messages = FileOrTable | Log
@@ -55,5 +55,5 @@ class Inputs:
         if Path(out).is_dir():
             raise EbbtideError(f"{out} is a folder; name the file to write")
         inputs = (self.messages, *map(self.options.get, ("assignments", "presence", "config")))
-        if Path(out).resolve() in [Path(it).resolve() for it in inputs if isinstance(it, str | PathLike)]:
+        if Path(out).resolve() in [path.resolve() for path in paths_in(*inputs)]:
             raise EbbtideError(f"writing {out} would overwrite an input")

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ..models.model import Model
 from ..offline.fitting import Terms
+from ..offline.paths import title_of
 from ..offline.report import Question, Recommendation, Study, deployment_of, recommend, render, study
 from ..offline.report.deployment import file_names
 from .keywords import PathName, Share, Time, share_of
@@ -115,7 +115,7 @@ def report(
         check_outputs(inputs, Path(out))
     log = inputs.read()
     found = study(log, question, inputs.settings, on_step)
-    title = title or (Path(messages).name if isinstance(messages, str | PathLike) else "your log")
+    title = title or title_of(messages) or "your log"
     source = ", ".join(filter(None, (title, inputs.pool, inputs.queue)))
     result = ReportResult(found, recommend(found), source, inputs.pool, inputs.queue, log.notes)
     if out is not None:
