@@ -11,6 +11,7 @@ from ..models.model import BUILT_IN, Model, load_model
 from .closure.hours import Hours
 from .closure.rule import Rule, check_applies, rule_of
 from .monitoring.drift_baseline import baseline_of
+from .routing.settings import RoutingSettings
 from .section import DAY, Seconds, Section
 
 # Stored only when not at their default, since the first release refuses names that it does not know.
@@ -23,6 +24,7 @@ _ADDED_SETTINGS = (
     "absent_after_seconds",
     "forget_after_seconds",
 )
+_NOT_STORED = {*RoutingSettings.model_fields, "weight", "priority"}
 _AS_STORED = "as stored"
 
 
@@ -40,6 +42,9 @@ class Override(Section):
     hours: Hours | None = None
     max_per_agent: int | None = Field(None, ge=0, le=10**9)
     """The most conversations of this queue that routing gives to one agent."""
+    weight: float | None = Field(None, ge=0.01, le=1000)
+    """What a conversation of this queue counts towards capacity."""
+    priority: int | None = Field(None, ge=-1000, le=1000)
 
     _load = field_validator("model", mode="before")(_resolve_model)
 
@@ -47,10 +52,12 @@ class Override(Section):
     def _a_limit_names_its_queue(self) -> Self:
         if self.max_per_agent is not None and self.queue is None:
             raise ValueError("max_per_agent needs a `queue`; `default_capacity` limits all queues together")
+        if self.queue is None and (self.weight, self.priority) != (None, None):
+            raise ValueError("weight and priority need a `queue`")
         return self
 
 
-class EngineSettings(Section):
+class EngineSettings(RoutingSettings):
     model: Model = BUILT_IN["paper-sysbhp"]
     """A built-in name or a path; held as the model itself, so that the journal can carry it."""
     rule: Rule = Rule()
@@ -155,11 +162,12 @@ class EngineSettings(Section):
         return stated.get(queue) or stated.get(None)
 
     def queue_limits(self, pool: str) -> dict[str, int]:
-        return {
-            override.queue: override.max_per_agent
-            for override in self.overrides_for(pool)
-            if override.queue is not None and override.max_per_agent is not None
-        }
+        return self.by_queue(pool, "max_per_agent")
+
+    def by_queue(self, pool: str, name: Literal["max_per_agent", "weight", "priority"]) -> dict[str, Any]:
+        """The queues of a pool for which an override states that."""
+        stated = ((override.queue, getattr(override, name)) for override in self.overrides_for(pool))
+        return {queue: value for queue, value in stated if queue is not None and value is not None}
 
     def engine_fields(self) -> dict[str, Any]:
         """As JSON, without a subclass's fields. What a rule leaves unset stays unset."""
@@ -174,4 +182,4 @@ def _stored(section: Override | EngineSettings, kind: type[Section]) -> dict[str
         if name not in _ADDED_SETTINGS or getattr(section, name) != field.default
     }
     rule = section.rule.model_dump(mode="json", exclude_unset=True)
-    return section.model_dump(mode="json", include=names) | {"rule": rule}
+    return section.model_dump(mode="json", include=names - _NOT_STORED) | {"rule": rule}

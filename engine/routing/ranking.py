@@ -1,12 +1,13 @@
-"""How agents are ranked. The live router and the centre simulation both call `choose`."""
+"""Who has room, and how agents are ranked. The live router and the centre simulation both call these."""
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...models.jit import Floats, kernel
+from ...models.jit import Floats, Ints, kernel
 
 
 class RoutingPolicy(IntEnum):
@@ -15,7 +16,7 @@ class RoutingPolicy(IntEnum):
     LONGEST_IDLE = 1
     """Lowest concurrency, then longest since the last assignment."""
     ACTIVITY = 2
-    """Lowest sum of `activity_weight`."""
+    """Lowest load, with quiet chats counting for less."""
     LL_HP = 3
     """Lowest concurrency, then fewest expected messages."""
     WORKLOAD = 4
@@ -32,14 +33,33 @@ class RoutingPolicy(IntEnum):
 
 POLICIES = {policy.label: policy for policy in RoutingPolicy}
 
+
+class Limits(NamedTuple):
+    """`RoutingSettings.limits` makes them."""
+
+    quiet_after_seconds: float
+    quiet_weight: float
+    """What a quiet chat counts towards capacity."""
+    activity_weight: float
+    """What it counts in the ranking of `ACTIVITY`."""
+    max_open_factor: float
+    pick_gap_seconds: float
+    ignoring_after_seconds: float
+
+
 # Columns of `agents`, a row per agent.
-LOAD = 0
+LOAD = 0  # open chats, each at its queue's weight
 CAPACITY = 1  # 0 for an agent who is not online
 LAST_ASSIGNED = 2
 SCORED_AT = 3  # the time at which the agent's terms were computed
 UNSCORED = 4  # expected messages of conversations that the terms do not cover yet
-ACTIVITY = 5
-COLUMNS = 6
+ACTIVITY = 5  # the load, with quiet chats at `activity_weight`
+USED = 6  # the load, with quiet chats at `quiet_weight`
+UNANSWERED_SINCE = 7  # since when a customer has waited while the agent wrote to nobody
+COLUMNS = 8
+
+# An agent's standing. The policy ranks only those of the best standing that there is.
+READY, JUST_PICKED, IGNORING, FULL = range(4)
 
 # Last axis of `terms`, which holds a few decaying terms per agent.
 MESSAGES = 0
@@ -52,6 +72,8 @@ _Rank = tuple[float, float, float]
 _QUIET_AFTER_SECONDS = 240.0
 _QUIET_WEIGHT = 0.1
 
+_PARTS = 1e6  # loads are rounded to millionths, so that equal sums tie
+
 PRESSURE_LEVELS = 4
 """Steps of the closure threshold, from an empty outer queue to a long one."""
 _AGENTS_PER_STEP = 20
@@ -60,6 +82,65 @@ _AGENTS_PER_STEP = 20
 @kernel
 def activity_weight(seconds_waiting_on_customer: float) -> float:
     return _QUIET_WEIGHT if seconds_waiting_on_customer >= _QUIET_AFTER_SECONDS else 1.0
+
+
+def idle_agents(count: int, capacity: float = 0.0) -> Floats:
+    agents = np.zeros((count, COLUMNS))
+    agents[:, CAPACITY], agents[:, LAST_ASSIGNED], agents[:, UNANSWERED_SINCE] = capacity, -math.inf, math.inf
+    return agents
+
+
+@kernel
+def weigh(
+    limits: Limits, agents: Floats, agent: int, weights: Floats, quiet_since: Floats, now: float
+) -> float:
+    """Set an agent's LOAD, USED and ACTIVITY from their chats. Returns when the next of those goes quiet.
+
+    `quiet_since` is when each began to wait on its customer, or inf if it does not.
+    """
+    awake, quiet, changes_at = 0.0, 0.0, math.inf
+    for chat in range(len(weights)):
+        quiet_at = quiet_since[chat] + limits.quiet_after_seconds
+        if quiet_at <= now:
+            quiet += weights[chat]
+        else:
+            awake, changes_at = awake + weights[chat], min(changes_at, quiet_at)
+    agents[agent, LOAD] = _rounded(awake + quiet)
+    agents[agent, USED] = _rounded(awake + quiet * limits.quiet_weight)
+    agents[agent, ACTIVITY] = _rounded(awake + quiet * limits.activity_weight)
+    return changes_at
+
+
+@kernel
+def _rounded(load: float) -> float:
+    return math.floor(load * _PARTS + 0.5) / _PARTS
+
+
+@kernel
+def has_room(limits: Limits, agents: Floats, agent: int, weight: float) -> bool:
+    """A chat that outweighs a whole capacity goes to an agent who has no other, or it would wait for ever."""
+    load, capacity = agents[agent, LOAD], agents[agent, CAPACITY]
+    if load == 0:
+        return bool(capacity > 0)
+    spare = min(capacity - agents[agent, USED], capacity * limits.max_open_factor - load)
+    return bool(weight <= spare + 0.5 / _PARTS)
+
+
+@kernel
+def standing(limits: Limits, agents: Floats, agent: int, weight: float, now: float) -> int:
+    if not has_room(limits, agents, agent, weight):
+        return FULL
+    if now - agents[agent, UNANSWERED_SINCE] >= limits.ignoring_after_seconds:
+        return IGNORING
+    return JUST_PICKED if max(now - agents[agent, LAST_ASSIGNED], 0.0) < limits.pick_gap_seconds else READY
+
+
+@kernel
+def standings(limits: Limits, agents: Floats, weight: float, now: float) -> Ints:
+    found = np.empty(len(agents), np.int64)
+    for agent in range(len(agents)):
+        found[agent] = standing(limits, agents, agent, weight, now)
+    return found
 
 
 @kernel
@@ -104,6 +185,41 @@ def choose(
     for agent in range(len(agents)):
         load = agents[agent, LOAD]
         if not serving[agent] or load >= agents[agent, CAPACITY] or (load_comes_first and load > best[0]):
+            continue
+        rank = _rank(policy, agents, terms, agent, now, best)
+        if rank < best:
+            best, count = rank, 0
+        if rank == best:
+            tied[count] = agent
+            count += 1
+    return int(tied[int(draw * count)]) if count else NOBODY
+
+
+@kernel
+def best_agent(
+    policy: int,
+    limits: Limits,
+    agents: Floats,
+    terms: Floats,
+    serving: NDArray[np.bool_],
+    weight: float,
+    now: float,
+    draw: float,
+) -> int:
+    """The row of the best agent who serves the queue and has room for a chat of that weight, or NOBODY.
+
+    `draw`, in [0, 1), settles what the policy leaves tied.
+    """
+    load_comes_first = policy != RoutingPolicy.ACTIVITY and policy != RoutingPolicy.WORKLOAD
+    best_standing, best = IGNORING, (math.inf, 0.0, 0.0)
+    tied, count = np.empty(len(agents), np.int64), 0
+    for agent in range(len(agents)):
+        own = standing(limits, agents, agent, weight, now) if serving[agent] else FULL
+        if own > best_standing:
+            continue
+        if own < best_standing:
+            best_standing, best = own, (math.inf, 0.0, 0.0)
+        if load_comes_first and agents[agent, LOAD] > best[0]:
             continue
         rank = _rank(policy, agents, terms, agent, now, best)
         if rank < best:
