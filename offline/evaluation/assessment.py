@@ -32,6 +32,7 @@ from .responses import Response, responses_of
 
 SIMULATIONS = 100_000
 MOST_SIMULATIONS = 1_000_000
+FEW_CONVERSATIONS = 200
 GIVEN = "given"
 LABELS = {
     "ses": "SES",
@@ -45,7 +46,7 @@ LABELS = {
 
 _MOST_SIMULATED_MESSAGES = 15_000_000
 _LONGEST_MEAN_CONVERSATION = 1000
-_FEW_CONVERSATIONS = 200
+_COARSE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -200,7 +201,7 @@ class _Judge:
 
 
 def _caveats(later: History, timeout: float, natural_ends: bool) -> Iterator[str]:
-    if len(later) < _FEW_CONVERSATIONS:
+    if len(later) < FEW_CONVERSATIONS:
         yield f"With so few conversations held out ({len(later)}), differences between models may be chance."
     if timeout < math.inf:
         yield (
@@ -217,4 +218,6 @@ def _caveats(later: History, timeout: float, natural_ends: bool) -> Iterator[str
         yield (
             f"Times are recorded to {duration(later.resolution_seconds)}. Simulated ones are rounded alike, "
             "and ties are spread for the likelihood and the residuals."
+            + " On so coarse a clock the residuals can reject a true model."
+            * (later.resolution_seconds >= _COARSE_SECONDS)
         )

@@ -36,7 +36,7 @@ def fit_table(evaluation: Evaluation) -> Table:
                 marked.add((row, column))
     durations, gaps = (NOTHING if ks is None else f"{ks:.3f}" for ks in evaluation.chance)
     rows.append(["Chance alone", durations, "", gaps, "", ""])
-    caption = "Distances from the data, and log-likelihood per message (* the best)"
+    caption = "Distances from the data, and log-likelihood per message (* the best of these, fit or not)"
     return Table(caption, ["Model", *_MEASURES], rows, frozenset(marked))
 
 

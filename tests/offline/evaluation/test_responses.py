@@ -37,8 +37,6 @@ def test_the_verdict_tells_a_model_that_fits_from_one_that_does_not():
         )
         for it in (1, 3)
     )
-    assert one.startswith("BHP predicts the later conversations best. It fits them poorly")
+    assert "BHP scores highest on the later conversations. It does not fit them" in one
     assert "--terms auto" in one
-    assert three.startswith(
-        "BHP (3 terms) predicts the later conversations best. Its simulated conversations cannot"
-    )
+    assert "None of 6 tests rejects it. That does not prove a fit" in three
