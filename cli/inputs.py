@@ -24,12 +24,16 @@ def add_inputs(parser: argparse.ArgumentParser, *, kafka: bool = True, optional:
     parser.add_argument(
         "messages",
         type=Path,
-        nargs="?" if kafka or optional else None,
+        nargs="*",
         metavar="MESSAGES",
-        help="a CSV, JSON, Parquet or Excel file, or an archive folder",
+        help="CSV, JSON, Parquet or Excel files, a folder or a glob of them, or an archive"
+        + " (optional)" * optional,
     )
-    parser.add_argument("--assignments", type=Path, metavar="FILE", help="assignments and closes")
-    parser.add_argument("--presence", type=Path, metavar="FILE", help="agents' status and capacity")
+    for flag, meaning in (
+        ("--assignments", "assignments and closes"),
+        ("--presence", "agents' status and capacity"),
+    ):
+        parser.add_argument(flag, type=Path, nargs="+", action="extend", metavar="FILE", help=meaning)
     parser.set_defaults(from_kafka=kafka)
     add_config(parser)
     group = parser.add_argument_group("which conversations")
@@ -88,16 +92,17 @@ def add_reading(parser: argparse.ArgumentParser, *, skip_bad_rows: bool = True) 
 
 
 def has_inputs(args: argparse.Namespace) -> bool:
-    return args.messages is not None or (
-        args.from_kafka and "bootstrap" in settings_from(args).model_fields_set
-    )
+    for files in (args.assignments, args.presence):
+        if not args.messages and len(files or ()) > 1:  # as in `--assignments FILE MESSAGES`
+            args.messages = [files.pop()]
+    return bool(args.messages) or (args.from_kafka and "bootstrap" in settings_from(args).model_fields_set)
 
 
 def log_from(args: argparse.Namespace, *, skip_bad_rows: bool = False) -> Log:
     """The log that the arguments name, with its notes printed. `skip_bad_rows` stands for the flag."""
     if not has_inputs(args):
         raise EbbtideError("name MESSAGES, a file or an archive" + ", or give --bootstrap" * args.from_kafka)
-    if args.messages is not None:
+    if args.messages:
         log = load_log(
             args.messages,
             assignments=args.assignments,

@@ -13,7 +13,8 @@ from ..engine.inputs.mapping import Source, field_names, preset_sources
 from ..engine.inputs.times import parse_time
 from ..models.errors import EbbtideError
 from .files import Reading, read_log
-from .files.tables import FileOrTable
+from .files.exports.vocabulary import MESSAGE
+from .files.tables import Files
 from .log import SCHEMAS, Log
 from .selection import LEAD_IN_SECONDS, Selection, select
 
@@ -27,10 +28,10 @@ _AGE_SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def load_log(
-    messages: FileOrTable | Log,
+    messages: Files | Log,
     *,
-    assignments: FileOrTable | None = None,
-    presence: FileOrTable | None = None,
+    assignments: Files | None = None,
+    presence: Files | None = None,
     skip_bad_rows: bool = False,
     since: Moment | None = None,
     until: Moment | None = None,
@@ -62,7 +63,7 @@ def reading_of(
     """`column` and `label` are added to the mapping in `sources`. `options` are the fields of `Reading`."""
     sources = preset_sources(preset, sources) if preset else sources
     known_fields = list(dict.fromkeys(name for kind in SCHEMAS for name in field_names(kind)))
-    known_labels = [ours for labels in _LABELS.values() for ours in labels]
+    known_labels = [ours for labels in _LABELS.values() for ours in labels] + [MESSAGE]
     # Our own name stays second, so that one flag serves files that differ.
     fields = {ours: [theirs, ours] for ours, theirs in _pairs("--column", column, known_fields, True)}
     labels = _pairs("--label", label, known_labels, False)
@@ -76,7 +77,8 @@ def reading_of(
         changes = {"fields": source.fields | more_fields, "values": source.values | more_values}
         return source.model_copy(update=changes)
 
-    return Reading([extended(source) for source in (*sources, *unmapped)], **options)
+    meanings = {theirs: ours for ours, theirs in labels}
+    return Reading([extended(source) for source in (*sources, *unmapped)], labels=meanings, **options)
 
 
 def _pairs(flag: str, given: Pairs | None, known: Collection[str], ours_first: bool) -> list[tuple[str, str]]:
@@ -91,7 +93,9 @@ def _pairs(flag: str, given: Pairs | None, known: Collection[str], ours_first: b
             raise EbbtideError(
                 f"{flag} {text!r}: must be two names with = between, one of them from {', '.join(known)}"
             )
-        pairs.append((ours, theirs) if ours in known else (theirs, ours))
+        # `message=agent` names their label, and so does `agent=message`, typed the other way round.
+        swapped = ours not in known or (ours == MESSAGE and theirs in ("customer", "agent", "bot"))
+        pairs.append((theirs, ours) if swapped else (ours, theirs))
     return pairs
 
 

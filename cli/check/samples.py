@@ -1,22 +1,16 @@
-"""Takes sample records from a file or from the input topics, and has each explained."""
+"""Takes sample records from the input topics or a file of them, and has a worker's decoder explain each."""
 
 import asyncio
-import heapq
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from ...engine.inputs.parsing import MAX_RECORD_BYTES, parse_record
 from ...models.errors import EbbtideError
-from ...offline.files import Reading
-from ...offline.files.file import FileReader
 from ...offline.files.formats import chunks_of
 from ...offline.files.json_lines import JsonChunk
-from ...offline.files.rows import LINE, ROW
-from ...offline.log import SCHEMAS, rows_as_events
 from ...streams.kafka.reading import read_topics
 from ...streams.registry import Registry
 from ...streams.settings import Settings
@@ -61,18 +55,15 @@ def _explained(check: SampleCheck, place: str, parse: Callable[[], Any]) -> Find
         yield from ((place, finding) for finding in check.explain(record))
 
 
-def of_file(
-    path: Path, settings: Settings, reading: Reading, check: SampleCheck, notes: list[str]
+def of_records(
+    path: Path, settings: Settings, encoding: str | None, check: SampleCheck, notes: list[str]
 ) -> Findings:
-    """JSON is read as a worker reads it. Tables, and times that need a flag, are read as `replay` does."""
+    """Nothing, unless the file holds records that could be on a topic."""
     if settings.registry and (framed := _framed_record(path)):
         yield from _of_values(settings, check, ["record 1"], [framed])
         return
-    chunks = chunks_of(path, check.unpacker, reading.encoding, (), [])
-    if (first := next(chunks, None)) is None:
-        return
-    if not isinstance(first, JsonChunk) or reading.date_order or reading.timezone or reading.time_unit:
-        yield from _of_rows(path, reading, notes)
+    chunks = chunks_of(path, check.unpacker, encoding, (), [])
+    if not isinstance(first := next(chunks, None), JsonChunk):
         return
     for chunk in chain([first], chunks):
         assert isinstance(chunk, JsonChunk)
@@ -85,29 +76,6 @@ def of_file(
 
 def _framed_record(path: Path) -> bytes | None:
     """Binary records have no separator, so a file holds one."""
-    if path.is_dir():
-        return None
     with path.open("rb") as file:
         content = file.read(MAX_RECORD_BYTES + 1)
     return content if content.startswith(b"\0") else None
-
-
-def _of_rows(path: Path, reading: Reading, notes: list[str]) -> Findings:
-    kind = next(it.kind for it in reading.sources if it.kind in SCHEMAS)
-    others = [other for other in SCHEMAS if other != kind]
-    file = FileReader(path, path.name, reading, named=[kind], optional=others, skip_bad_rows=True)
-    try:
-        tables = file.read()
-    except EbbtideError as error:
-        raise EbbtideError(f"read as a CSV log or another table: {error}") from None
-    read = (
-        zip(table[LINE].to_pylist(), table[ROW].to_pylist(), rows_as_events(table, kind), strict=True)
-        for kind, table in tables.items()
-    )
-    for line, _, event in heapq.merge(*read, key=itemgetter(1)):
-        yield f"row {line}", Finding("read", "", event)
-    for row in file.refused:
-        yield f"row {row.line}", Finding("refused", row.cause)
-    for _ in range(file.passed_over):
-        yield "", Finding("passed over", "")
-    notes += file.notes

@@ -4,7 +4,8 @@ import argparse
 import sys
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ...engine.events import EVENT_TYPES, KIND_OF
@@ -14,8 +15,11 @@ from ...engine.outputs import to_json
 from ...models.errors import EbbtideError
 from ...offline.files.opening import copy_of, rereadable
 from ...offline.loading import reading_of
+from ...offline.log import SCHEMAS
+from ...offline.paths import paths_in
 from ...streams.settings import Settings
 from ..check import samples
+from ..check.files import Sample, of_files
 from ..check.sample_check import SampleCheck
 from ..inputs import add_reading, reading_options
 from ..options import add_kafka, settings_from
@@ -25,8 +29,8 @@ from ..presets import with_preset
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "file",
-        nargs="?",
+        "files",
+        nargs="*",
         metavar="FILE",
         help="records, an export, or - for standard input (default: the input topics, if a broker is named)",
     )
@@ -45,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings, notes, counts = settings_from(args), list[str](), Counter[str]()
-    live = args.file is None and "bootstrap" in settings.model_fields_set
+    live = not args.files and "bootstrap" in settings.model_fields_set
     report = sys.stderr if args.json else sys.stdout
-    for place, finding in (_from_topics if live else _from_file)(args, settings, notes):
+    for place, finding in (_from_topics if live else _from_files)(args, settings, notes):
         counts[finding.outcome] += 1
         if args.json and (event := finding.event) is not None:
             print(to_json({"kind": KIND_OF[type(event)]} | record_of(event)).decode())
@@ -79,30 +83,44 @@ def _from_topics(args: argparse.Namespace, settings: Settings, notes: list[str])
     notes += [note for check in checks.values() for note in check.notes()]
 
 
-def _from_file(args: argparse.Namespace, settings: Settings, notes: list[str]) -> samples.Findings:
-    if args.file is None and sys.stdin.isatty():
+def _from_files(args: argparse.Namespace, settings: Settings, notes: list[str]) -> samples.Findings:
+    if not args.files and sys.stdin.isatty():
         raise EbbtideError("give a file of records, pipe them in, or name a broker with --bootstrap")
-    sources = _sources_of_file(args, settings)
-    options = reading_options(args)
+    sources, options = _sources_of_file(args, settings), reading_options(args)
     options.update(sources=sources, preset=None)
     reading = reading_of(**options)
     # The flags extend these sources; after them come one for each other kind, which a worker would not use.
     check = _check_of(reading.sources[: len(sources) or bool(args.column or args.label)], settings)
-    with copy_of(sys.stdin.buffer) if args.file in (None, "-") else rereadable(Path(args.file)) as path:
-        yield from samples.of_file(path, settings, reading, check, notes)
-    notes += check.notes()
+    kind = next(it.kind for it in reading.sources if it.kind in SCHEMAS) if args.topic else "messages"
+    with _opened(paths_in(args.files or "-")) as paths:
+        if sample := Sample.of(paths, settings, reading, check):
+            _require_one_topic(args, settings)
+        yield from of_files(
+            {kind: paths}, reading, sample, notes, mapped=bool(sources), only_sample=bool(args.topic)
+        )
+
+
+@contextmanager
+def _opened(paths: list[Path]) -> Iterator[list[Path]]:
+    """A pipe is read twice."""
+    if len(paths) > 1:
+        yield paths
+        return
+    with copy_of(sys.stdin.buffer) if paths == [Path("-")] else rereadable(paths[0]) as path:
+        yield [path]
 
 
 def _sources_of_file(args: argparse.Namespace, settings: Settings) -> list[Source]:
     if args.preset:
         return preset_sources(args.preset, settings.sources)
-    if args.topic:
-        return settings.inputs()[_topic(args.topic, settings)]
+    return settings.inputs()[_topic(args.topic, settings)] if args.topic else settings.sources
+
+
+def _require_one_topic(args: argparse.Namespace, settings: Settings) -> None:
     topics = list(dict.fromkeys(source.topic_name(settings.prefix) for source in settings.sources))
     filters_tell_kinds = all(source.where and not source.topic for source in settings.sources)
-    if len(topics) > 1 and not filters_tell_kinds:
+    if len(topics) > 1 and not (filters_tell_kinds or args.topic or args.preset):
         raise EbbtideError(f"say with --topic which one the records are from: {', '.join(topics)}")
-    return settings.sources
 
 
 def _topic(name: str, settings: Settings) -> str:

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ..models.errors import EbbtideError
-from ..offline.files.tables import FileOrTable
+from ..offline.files.tables import Files
 from ..offline.loading import load_log
 from ..offline.log import Log
 from ..offline.paths import paths_in
 from .keywords import PathName, refuse_unknown, settings_of, share_of
 
-Messages = FileOrTable | Log
+Messages = Files | Log
 
 _READING = (
     *("assignments", "presence", "since", "until", "pool", "queue", "in_holdout", "skip_bad_rows"),
@@ -22,7 +22,8 @@ _READING = (
 def read(messages: Messages, **options: Any) -> Log:
     """Read a log once, to give to the other functions. Its `notes` say what the reader assumed.
 
-    `messages`, `assignments` and `presence` are each a path, or a pandas, Polars or Arrow table.
+    `messages`, `assignments` and `presence` are each a file, a folder, a glob, a pandas, Polars or Arrow
+    table, or a list of those.
     `since`, `until`, `pool`, `queue` and `in_holdout` select conversations.
     `preset`, `column` (such as `{"conversation_id": "ticket"}`), `label` (such as `{"visitor": "customer"}`),
     `date_order`, `timezone`, `time_unit`, `encoding`, `repeats` and `skip_bad_rows` say how to read them.

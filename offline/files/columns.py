@@ -73,12 +73,12 @@ def accepted(source: Source, chunk: Chunk) -> Flags:
 def _holds(chunk: Chunk, path: str, labels: frozenset[str]) -> Flags:
     rows = np.zeros(len(chunk.lines), dtype=bool)
     for cells in _column(chunk, path):
-        found, codes = _for_each_distinct(cells.values, lambda value: label(value).casefold() in labels)
+        found, codes = for_each_distinct(cells.values, lambda value: label(value).casefold() in labels)
         rows[cells.rows] = np.array(found, dtype=bool)[codes]
     return rows
 
 
-def _for_each_distinct(
+def for_each_distinct(
     values: pa.Array, function: Callable[[Any], Any]
 ) -> tuple[list[Any], NDArray[np.int32]]:
     """What the function gives for each distinct value, and each cell's place in that list."""
@@ -103,7 +103,7 @@ def cells_for(name: str, source: Source, chunk: Chunk, rows: Flags) -> list[Cell
 
 
 def _relabelled(cells: Cells, labels: Relabelling) -> Iterator[Cells]:
-    ours, codes = _for_each_distinct(cells.values, labels.get)
+    ours, codes = for_each_distinct(cells.values, labels.get)
     yield cells.where(np.array([value is None for value in ours])[codes])
     for kind in get_args(Scalar):
         typed = [value if type(value) is kind else None for value in ours]

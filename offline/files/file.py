@@ -12,14 +12,17 @@ import pyarrow as pa
 
 from ...engine.events import Kind
 from ...engine.inputs.dates import DateOrder
+from ...engine.inputs.mapping import folded
 from ...engine.inputs.text import reducer_for
 from ...engine.inputs.times import iso
 from ...engine.inputs.unpacking import unread_note
 from ...models.errors import EbbtideError
 from ...models.jit import Ints
-from ..log import SCHEMAS, RefusedRow, joined, times_of
+from ..log import SCHEMAS, RefusedRow, holds, joined, times_of
 from .chunks import Chunk, joined_columns
 from .columns import cells_for
+from .exports.marks import FLAG_COLUMNS, MARK_COLUMNS, Marks
+from .exports.tickets import READ_AS_COMMENTS, TICKET_COLUMNS, CommentChunk, are_comments, are_tickets
 from .formats import chunks_of
 from .options import Reading
 from .records import RecordChunk
@@ -28,6 +31,11 @@ from .sources import FileSources, Share
 from .times import DateOrderUnknown, TimeReader, ambiguous_dates, doubt_about_seconds
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_FEWEST_TO_DOUBT_A_FLAG = 5
+
+
+class AmbiguousDates(EbbtideError):
+    """Another file of the same export may settle their order."""
 
 
 class FileReader:
@@ -42,12 +50,25 @@ class FileReader:
         named: Collection[Kind],
         optional: Collection[Kind],
         skip_bad_rows: bool,
+        requesters: pa.Table | None = None,
     ) -> None:
         self._origin, self._name, self._reading, self._skip_bad_rows = origin, name, reading, skip_bad_rows
         self._sources = FileSources(reading.sources, named, optional)
         self.refused: list[RefusedRow] = []
         self.notes: list[str] = []
         self.passed_over = 0
+        self.date_order = reading.date_order
+        self._requesters, self._comments = requesters, False
+        self._marks, self._false_flags = Marks(reading.labels), list[str]()
+
+    @property
+    def guessed(self) -> bool:
+        """Whether it took rows for something that a worker would not."""
+        return self._comments or self._marks.changed_rows
+
+    @property
+    def id_is_mapped(self) -> bool:
+        return self._sources.runs_programs or any("id" in it.fields for it in self._reading.sources)
 
     def read(self) -> dict[Kind, pa.Table]:
         """The valid rows in the file's order, with their `LINE` and `ROW`.
@@ -60,6 +81,8 @@ class FileReader:
         except DateOrderUnknown:
             order, note = self._infer_date_order()
             tables = self._read_once(order, math.inf)
+        self.date_order = order
+        tables = self._heeding_only_true_flags(tables)
         now = time.time() + self._reading.max_clock_skew_seconds
         ahead = np.concatenate([(times := times_of(table))[times > now] for table in tables.values()])
         if 0 < len(ahead) <= sum(map(len, tables.values())) / 2:
@@ -70,6 +93,20 @@ class FileReader:
         self._check_the_unit(tables["messages"])
         self.notes += filter(None, [note])
         return tables
+
+    def _heeding_only_true_flags(self, tables: dict[Kind, pa.Table]) -> dict[Kind, pa.Table]:
+        """An `internal` that leaves customers with no answer at all means staff, or a private chat."""
+        counts = self._marks.counts.items()
+        flags = [it for (it, meaning), n in counts if meaning == "note" and n >= _FEWEST_TO_DOUBT_A_FLAG]
+        flags = [it for it in flags if folded(it) in FLAG_COLUMNS]
+        if not flags or holds(tables["messages"]["sender"], "agent", "bot").any():
+            return tables
+        self._false_flags = flags
+        tables = self._read_once(self.date_order, math.inf)
+        if holds(tables["messages"]["sender"], "customer").any():
+            return tables
+        self._false_flags = []  # a file of notes alone
+        return self._read_once(self.date_order, math.inf)
 
     def originals(self, rows: Ints) -> list[str]:
         """The text of the given sorted `ROW`s, with the columns that reading passes over."""
@@ -86,11 +123,16 @@ class FileReader:
     def _chunks(self, notes: list[str], every_column: bool = False) -> Iterator[tuple[Chunk, list[Share]]]:
         sources, encoding = self._sources, self._reading.encoding
         sources.passed_over, sources.unread = 0, Counter()
+        self._marks = Marks(self._reading.labels, self._false_flags)
+        paths = {*sources.paths, *((*MARK_COLUMNS, *TICKET_COLUMNS) if "messages" in sources.named else ())}
         for chunk in chunks_of(
-            self._origin, sources.unpacker, encoding, sources.paths, notes, every_column=every_column
+            self._origin, sources.unpacker, encoding, paths, notes, every_column=every_column
         ):
+            if "messages" in sources.named and are_comments(chunk.names, self._reading.sources):
+                chunk, self._comments = CommentChunk(chunk, self._requesters), True
             self._require_columns(chunk)
-            yield sources.divide(chunk)
+            chunk, shares = sources.divide(chunk)
+            yield chunk, shares if sources.runs_programs else self._marks.divided(chunk, shares)
 
     def _read_once(self, order: DateOrder | None, latest: float) -> dict[Kind, pa.Table]:
         self.refused, self.notes = [], []
@@ -103,12 +145,16 @@ class FileReader:
                 parts[kind].append(table)
             self._refuse(chunk, causes)
         self.passed_over = self._sources.passed_over
+        self.notes += [*[READ_AS_COMMENTS] * self._comments, *self._marks.notes()]
+        self.notes += [f"{it} was ignored, as it would make every answer a note" for it in self._false_flags]
         self.notes += _assumptions(reader, times, self._sources)
         return {kind: joined(tables) for kind, tables in parts.items()}
 
     def _require_columns(self, chunk: Chunk) -> None:
         # JSON has no header, so missing keys are reported row by row.
         if not isinstance(chunk, RecordChunk) and (missing := self._sources.missing_columns(chunk)):
+            if are_tickets(chunk.names):
+                raise EbbtideError("looks like Zendesk's tickets; name the table of their comments too")
             present = ", ".join(repr(name[:40]) for name in list(chunk.names)[:30])
             apart = "timestamp" in missing and joined_columns("date+time", chunk.names)
             two_columns = " (here, --column timestamp=date+time)" if apart else ""
@@ -147,7 +193,7 @@ class FileReader:
         best = [order for order, count in fits.items() if order and count == max(fits.values())]
         for orders, where in ambiguous.items():
             if orders <= set(best):
-                raise EbbtideError(
+                raise AmbiguousDates(
                     f"{where} could be {' or '.join(_ORDER_NAMES[order] for order in best)}, "
                     f"and no other row settles it; say which with --date-order {'|'.join(best)}"
                 )

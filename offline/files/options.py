@@ -1,7 +1,7 @@
 """Options for reading a file."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo
@@ -29,6 +29,8 @@ class Reading:
     """What becomes of identical rows that have no `id`."""
     max_clock_skew_seconds: float = 300.0
     cues: CueWords = field(default_factory=CueWords)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """What the values of an event or type column mean: `message`, a sender or an action."""
 
     def __post_init__(self) -> None:
         for name, choices in (("date_order", DateOrder), ("time_unit", TimeUnit), ("repeats", Repeats)):

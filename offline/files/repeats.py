@@ -66,16 +66,16 @@ def find_duplicates(table: pa.Table, row_texts: Callable[[Ints], list[str]]) -> 
         ["timestamp", "conversation_id"],
         set(table.column_names) - {"id", LINE, ROW},
     ):
-        groups = _first_equal([numbers_of(table, name)[rows] for name in keys])
+        groups = first_equal([numbers_of(table, name)[rows] for name in keys])
         shared = np.bincount(groups)[groups] > 1
         if not len(rows := rows[shared]):
             return Duplicates(rows, rows)
     texts = pa.array(row_texts(table[ROW].to_numpy()[rows].astype(np.int64)), pa.large_string())
-    originals = rows[_first_equal([texts.dictionary_encode().indices.to_numpy()])]
+    originals = rows[first_equal([texts.dictionary_encode().indices.to_numpy()])]
     return Duplicates(rows, originals).where(rows != originals)
 
 
-def _first_equal(keys: list[NDArray[Any]]) -> Ints:
+def first_equal(keys: list[NDArray[Any]]) -> Ints:
     """For each row, the first row with the same keys."""
     order = np.lexsort(keys)
     new = np.arange(len(order)) == 0
@@ -150,7 +150,7 @@ def direction(gaps: Floats) -> int:
 def _distinct_instants(table: pa.Table, duplicates: Duplicates) -> int:
     """Counts duplicates once per conversation and time, since a paste of many lines is one coincidence."""
     conversations, times = conversations_of(table)[duplicates.rows], times_of(table)[duplicates.rows]
-    return len(np.unique(_first_equal([conversations, times])))
+    return len(np.unique(first_equal([conversations, times])))
 
 
 def _expected_by_chance(table: pa.Table, duplicates: Duplicates, resolution: float) -> tuple[float, float]:

@@ -21,6 +21,8 @@ from .times import TimeReader
 LINE = "line"
 ROW = "row"
 """Counts a file's events from 0. Several may share a line."""
+FILE = "file"
+"""Counts a log's files from 0."""
 _SHOWN_CHARACTERS = 40
 _TIME_RULE = (
     "must be a date and time from 1970 on, or an epoch number; see --date-order, --timezone and --time-unit"
@@ -82,7 +84,7 @@ class RowReader:
         return columns
 
     def _note_mapping(self, source: Source, chunk: Chunk) -> None:
-        for name in source.fields:
+        for name in filter(source.paths, source.fields):
             paths = self._sought[name] = source.paths(name)
             if any(has_column(chunk.names, path) for path in paths):
                 self._found.add(name)

@@ -55,6 +55,11 @@ class FileSources:
         self.passed_over = 0
         self.unread: Counter[str] = Counter()
 
+    @property
+    def runs_programs(self) -> bool:
+        """Known once a chunk has been divided."""
+        return bool(self._runs_programs)
+
     def _heeding_kind(self, source: Source) -> Source:
         """A source with no filter of its own goes by a `kind` column, if the file has one."""
         if source.where or source.unless or source.topic:

@@ -18,7 +18,6 @@ from .opening import progress
 
 PARQUET_MAGIC = b"PAR1"
 _CHUNK_ROWS = 131_072
-_TEXT_SUFFIXES = {".csv", ".tsv", ".jsonl", ".ndjson"}
 
 
 class Table(Protocol):
@@ -28,6 +27,8 @@ class Table(Protocol):
 
 
 FileOrTable = str | os.PathLike[str] | Table
+Files = FileOrTable | Sequence[FileOrTable]
+"""A file, a folder, a glob or a table, or a list of them."""
 
 
 def as_arrow(table: Any) -> pa.Table:
@@ -64,10 +65,6 @@ def parquet_chunks(source: Path | bytes, paths: Collection[str] | None) -> Itera
         if isinstance(source, Path) and source.is_dir():
             import pyarrow.dataset
 
-            if text := [
-                it.name for it in sorted(source.iterdir()) if _TEXT_SUFFIXES.intersection(it.suffixes)
-            ]:
-                raise EbbtideError(f"is a folder; name one file, such as {text[0]}, or join them with `cat`")
             parts = pyarrow.dataset.dataset(source, format="parquet", partitioning="hive")
             names, total = parts.schema.names, parts.count_rows()
             batches = parts.to_batches(columns=_needed(names, paths), batch_size=_CHUNK_ROWS)

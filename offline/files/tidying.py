@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 
 from ...models.errors import EbbtideError
 from ...models.jit import Ints
-from ..log import coded, in_time_order, retries, times_of
+from ..log import coded, in_time_order, times_of
+from .chunks import Flags
 from .options import Repeats
 from .repeats import (
     Classified,
@@ -31,11 +32,10 @@ def without_repeats(
     repeats: Repeats,
     keep_doubtful: bool,
     notes: list[str],
+    unwanted: Flags,
 ) -> pa.Table:
-    """`keep_doubtful` keeps doubtful rows, with a note, where they would otherwise stop the reading."""
-    if "id" not in table.column_names:
-        return table
-    unwanted, lines = retries(table), table[LINE].to_numpy()
+    """`unwanted` are the table's `retries`. `keep_doubtful` keeps doubtful rows, with a note."""
+    lines = table[LINE].to_numpy()
     if unwanted.any():
         named = ", ".join(map(str, lines[unwanted][:_ROWS_NAMED]))
         notes.append(

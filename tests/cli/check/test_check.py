@@ -119,7 +119,7 @@ def test_a_refusal_past_the_limit_of_lines_shown_still_fails(check):
 @pytest.mark.parametrize(
     ("sample", "complaint"),
     [
-        ("conversation_id,timestamp\n1,2", "CSV log"),
+        ("conversation_id,timestamp\n1,2", "has no column sender"),
         ('[\n {\n  "a": 1\n  "b": 2\n }\n]', "not valid JSON at line 4"),
     ],
 )

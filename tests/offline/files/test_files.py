@@ -355,8 +355,7 @@ def test_tables_in_memory(library):
 
 def test_folders(tmp_path):
     (tmp_path / "monday.csv").write_text(PLAIN, "utf-8")
-    with pytest.raises(EbbtideError, match=r"name one file, such as monday\.csv"):
-        read_log(tmp_path)
+    assert list(events_of(read_log(tmp_path))) == CLEAN
     (tmp_path / "monday.csv").rename(tmp_path / "messages.csv")
     (tmp_path / "assignments.jsonl").write_text('{"conversation_id": 1, "timestamp": 5, "action": "closed"}')
     assert [len(table) for table in read_log(tmp_path).tables] == [len(CLEAN), 1, 0]
