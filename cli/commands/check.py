@@ -92,12 +92,14 @@ def _from_files(args: argparse.Namespace, settings: Settings, notes: list[str]) 
     # The flags extend these sources; after them come one for each other kind, which a worker would not use.
     check = _check_of(reading.sources[: len(sources) or bool(args.column or args.label)], settings)
     kind = next(it.kind for it in reading.sources if it.kind in SCHEMAS) if args.topic else "messages"
-    with _opened(paths_in(args.files or "-")) as paths:
+    with _opened(named := paths_in(args.files or "-")) as paths:
         if sample := Sample.of(paths, settings, reading, check):
             _require_one_topic(args, settings)
         yield from of_files(
             {kind: paths}, reading, sample, notes, mapped=bool(sources), only_sample=bool(args.topic)
         )
+    if paths != named:  # a copy's name means nothing to the user
+        notes[:] = [note.removeprefix(f"{paths[0]}: ") for note in notes]
 
 
 @contextmanager

@@ -6,9 +6,10 @@ from typing import NamedTuple
 from ...models.model import Model
 from .assessment import FEW_CONVERSATIONS, GIVEN, Assessment, Evaluation
 
-# Each test rejects a true model about one time in a hundred.
+# Each test is set to reject a true model one time in a hundred. A fitted one fails a little more often.
 _CLEARLY_BEYOND_CHANCE = 1.2
 _REJECTING_P = 0.01
+_FAILURES_BY_CHANCE = 2
 _SAME_LOG_LIKELIHOOD = 0.01
 _MEASURE_IT = "Do not take its chance that a conversation is over at face value: `ebbtide tune` measures it."
 
@@ -69,7 +70,7 @@ def _fit(evaluation: Evaluation, best: Assessment) -> Iterator[str]:
     distances = _distances(evaluation, best)
     rejects = {f"the length of {it.of}": it.rejects for it in distances} | _residual_tests(best)
     if failed := [name for name in rejects if rejects[name]]:
-        lead = "Its fit is in doubt" if len(failed) == 1 else "It does not fit them"
+        lead = "Its fit is in doubt" if len(failed) <= _FAILURES_BY_CHANCE else "It does not fit them"
         yield f"{lead}: it fails {len(failed)} of {len(rejects)} tests ({'; '.join(failed)})."
         yield from map(_size, sorted((it for it in distances if it.rejects), key=lambda it: -it.ks)[:1])
         if isinstance(best.model, Model) and best.model.terms == 1 and evaluation.terms == 1:

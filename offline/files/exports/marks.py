@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from ....engine.events import Action
 from ....engine.inputs.mapping import Source, field_names, folded, label
 from ...display.words import counted
-from ..chunks import Chunk, Flags, mask
+from ..chunks import Cells, Chunk, Flags, mask
 from ..columns import cells_for, for_each_distinct, has_column
 from ..sources import Share
 from .vocabulary import (
@@ -28,12 +28,20 @@ _ASSIGNEE = ("assignee_id", "assignee", "assigned_to")
 MARK_COLUMNS = (*TYPE_COLUMNS, *FLAG_COLUMNS, *_ASSIGNEE)
 _UNKNOWN = "unknown"
 _VALUES_SHOWN, _VALUES_KEPT = 4, 50
+_FEWEST_CONVERSATIONS = 3
 _READ_AS = {
     "note": "notes, which answer nobody",
     "system": "system events, which answer nobody",
+    "bot": "a bot's messages",
     "closed": "closes",
     _UNKNOWN: "messages, for want of a known meaning",
 }
+
+
+class _Marked(NamedTuple):
+    meaning: str
+    rows: Flags
+    values: pa.Array
 
 
 class Marks:
@@ -45,6 +53,7 @@ class Marks:
         self.counts: Counter[tuple[str, str]] = Counter()
         """By column and meaning."""
         self._values: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+        self._of_conversations: dict[str, bool] = {}
 
     @property
     def changed_rows(self) -> bool:
@@ -55,6 +64,8 @@ class Marks:
         return [share for part in parts for share in part if share.rows.any()]
 
     def notes(self) -> Iterator[str]:
+        for column in filter(self._of_conversations.get, self._of_conversations):
+            yield f"{column} was ignored: it is the same all through each conversation, so it marks no row"
         for (column, meaning), count in self.counts.items():
             values = [repr(it[:40]) for it in self._values[column, meaning]]
             shown = " or ".join(values[:_VALUES_SHOWN]) + " and so on" * (len(values) > _VALUES_SHOWN)
@@ -67,12 +78,17 @@ class Marks:
     def _parts(self, chunk: Chunk, share: Share) -> Iterator[Share]:
         rest = share.rows.copy()
         for column in self._columns(chunk, share.source):
-            for meaning, rows, values in self._marked(chunk, column, share.source, rest.copy()):
-                if rows.any():
-                    self._count(column, meaning, rows, values)
-                    if meaning != _UNKNOWN:
-                        rest &= ~rows
-                        yield _share_as(meaning, share.source, rows, chunk)
+            marked = [it for it in self._marked(chunk, column, share.source, rest.copy()) if it.rows.any()]
+            if marked and column not in self._of_conversations:
+                found = (label(it).casefold() for mark in marked for it in mark.values.unique().to_pylist())
+                self._of_conversations[column] = self._labels.keys().isdisjoint(
+                    found
+                ) and _describes_conversations(chunk, column, share, marked)
+            for meaning, rows, values in () if self._of_conversations.get(column) else marked:
+                self._count(column, meaning, rows, values)
+                if meaning != _UNKNOWN:
+                    rest &= ~rows
+                    yield _share_as(meaning, share.source, rows, chunk)
         yield share._replace(rows=rest)
 
     def _columns(self, chunk: Chunk, source: Source) -> list[str]:
@@ -84,9 +100,7 @@ class Marks:
             free[it] for it in (*TYPE_COLUMNS, *FLAG_COLUMNS) if it in free.keys() - mapped - self._ignored
         ]
 
-    def _marked(
-        self, chunk: Chunk, column: str, source: Source, rows: Flags
-    ) -> Iterator[tuple[str, Flags, pa.Array]]:
+    def _marked(self, chunk: Chunk, column: str, source: Source, rows: Flags) -> Iterator[_Marked]:
         """Each meaning other than `message`, with its rows and their values."""
         empty = rows.copy()
         for cells in chunk.column(column) or ():
@@ -97,9 +111,9 @@ class Marks:
                 chosen = np.zeros(len(rows), dtype=bool)
                 chosen[cells.rows] = np.array([it == meaning for it in distinct])[codes]
                 for settled, flags in _settled(meaning, chosen, column, source, chunk):
-                    yield settled, flags, cells.values.filter(flags[cells.rows])
+                    yield _Marked(settled, flags, cells.values.filter(flags[cells.rows]))
         if folded(column) in PUBLIC_COLUMNS:
-            yield _UNKNOWN, empty, pa.array([""])
+            yield _Marked(_UNKNOWN, empty, pa.array([""]))
 
     def _meaning(self, column: str, value: str) -> str:
         if not value or value in ("NULL", "null", "NA", r"\N"):
@@ -113,6 +127,26 @@ class Marks:
         self.counts[column, meaning] += int(rows.sum())
         if len(seen := self._values[column, meaning]) < _VALUES_KEPT:
             seen.update(dict.fromkeys(map(label, values.unique()[:_VALUES_KEPT].to_pylist())))
+
+
+def _describes_conversations(chunk: Chunk, column: str, share: Share, marked: list[_Marked]) -> bool:
+    """As a ticket's `type` does when it is `delivery`, or the `private` of a private chat."""
+    chats, senders = (cells_for(it, share.source, chunk, share.rows) for it in ("conversation_id", "sender"))
+    values = set(zip(_texts(chats, share.rows), _texts(chunk.column(column) or [], share.rows), strict=True))
+    if len(values) > len(dict(values)):
+        return False
+    rows = np.logical_or.reduce([it.rows for it in marked])
+    writers = set(zip(_texts(chats, rows), map(folded, _texts(senders, rows)), strict=True))
+    answered = sum(sender == "customer" and (chat, "agent") in writers for chat, sender in writers)
+    return answered >= _FEWEST_CONVERSATIONS
+
+
+def _texts(column: list[Cells], rows: Flags) -> list[str]:
+    texts = np.full(len(rows), "", dtype=object)
+    for cells in column:
+        distinct, codes = for_each_distinct(cells.values, label)
+        texts[cells.rows] = np.array([it or "" for it in distinct], dtype=object)[codes]
+    return list(texts[rows])
 
 
 def _settled(

@@ -32,7 +32,7 @@ def sorted_out(
     roles = [_role(it, reading) if counts[it.kind] > 1 else it.kind for it in origins]
     fitting = [it for it, role in zip(origins, roles, strict=True) if role == it.kind]
     series = {(it.kind, _series(it)) for it in fitting}
-    kept, tickets = list[Origin](), list[Origin]()
+    kept, tickets, others = list[Origin](), list[Origin](), list[Origin]()
     for origin, role in zip(origins, roles, strict=True):
         if role == "tickets":
             tickets.append(origin)
@@ -41,10 +41,16 @@ def sorted_out(
         elif role != "stray" and origin.kind == "messages" and role not in counts:
             kept.append(origin._replace(kind=role))
             notes.append(f"{origin.name}: read as {role}")
-        elif all(origin.name != it.name for it in fitting):
-            notes.append(f"{origin.name}: passed over, for want of the columns of {origin.kind}")
+        else:
+            others.append(origin)
     for kind in counts.keys() - {it.kind for it in kept}:  # reading one of them says what it lacks
         kept.append(max((it for it in origins if it.kind == kind), key=_likely_data))
+    read = {it.name for it in kept}
+    notes += [
+        f"{it.name}: passed over, for want of the columns of {it.kind}"
+        for it in others
+        if it.name not in read
+    ]
     chunks = (chunk for it in tickets for chunk in _chunks(it, reading))
     return kept, requesters_in(chunks) if tickets else None
 

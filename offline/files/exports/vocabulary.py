@@ -37,6 +37,7 @@ _WORDS = _meanings(
     woken="woken unsnooze unsnoozed",
     snoozed="snooze snoozed",
     closed="close closed closure autoclose autoclosed resolve resolved solve solved end ended",
+    bot="bot auto automated automatic autoreply",
     message="message messages msg comment reply replied response answer text public external incoming "
     "outgoing inbound outbound in out email sms image file attachment audio video sticker customer agent",
 )
@@ -45,11 +46,13 @@ _WHOLE_VALUES = _meanings(message="chat all everyone sent received enduser", sys
 
 
 def meaning_of_type(value: str) -> str | None:
-    """`message`, `note`, `system` or an action. None if the value is not known."""
+    """`message`, `note`, `system`, `bot` or an action. None if the value is not known."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", value).casefold()
-    words = re.findall(r"[^\W_]+", re.sub(r"\b(re|un)-", r"\1", spaced))
+    words = re.findall(r"[^\W_]+", re.sub(r"\b(re|un)-", r"\1", re.sub(r"end[\W_]user", "", spaced)))
     found = {_WORDS[word] for word in words if word in _WORDS}
-    if found >= {"system", "closed"} and "status" in words:  # as in `status_closed`
+    if found >= {"system", "closed"} and {"status", "system", "trigger"}.intersection(
+        words
+    ):  # `closed_by_system`
         return "closed"
     return _WHOLE_VALUES.get(folded(value)) or min(found, key=_MEANINGS.index, default=None)
 

@@ -114,6 +114,8 @@ def test_a_flag_that_marks_the_staff_makes_no_notes(read, tmp_path):
     [
         ("conversation.resolved", "Resolved by Ida", "closed"),
         ("ChatEnded", "", "closed"),
+        ("closed_by_system", "", "closed"),
+        ("auto_reply", "We are away", "bot"),
         ("assigned", "", "assigned"),
         ("re-opened", "", "reopened"),
         ("tag_added", "vip", "system"),
@@ -130,6 +132,18 @@ def test_other_events_are_never_silently_answers(value, text, meaning, read, tmp
     found, notes = read(save(tmp_path / "export.csv", rows))
     assert found == Counter(customer=29, agent=26) + Counter({meaning: 12})
     assert f"12 rows whose event is {value!r}" in notes
+
+
+@pytest.mark.parametrize(
+    ("column", "values"), [("type", ["delivery", "refund"]), ("private", ["true", "false"])]
+)
+def test_a_column_about_whole_conversations_marks_no_row(column, values, read, tmp_path):
+    rows = [
+        it | {column: values[int(it["conversation_id"][1:]) % 2]}
+        for it in rows_of("id-is-the-author.csv", "id")
+    ]
+    found, notes = read(save(tmp_path / "export.csv", rows))
+    assert (found, f"{column} was ignored" in notes) == (MONTHLY, True)
 
 
 def test_what_the_user_says_wins():
