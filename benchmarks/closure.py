@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.cutting import cut, longest_gaps, only, with_customers
+from ebbtide.engine.closure.rule import Rule
 from ebbtide.models import BUILT_IN, Model
 from ebbtide.offline.display.durations import duration
 from ebbtide.offline.files import read_log
@@ -20,6 +21,7 @@ from ebbtide.offline.history import History, history_of
 from ebbtide.offline.log import Log
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.tuning import Outcome, backtest, tune, with_natural_ends
+from ebbtide.offline.tuning.silences import silences_of
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 LARGE = ("star_woz", "thunderbird_forum", "ubuntu_irc")
@@ -32,7 +34,7 @@ PILOT_SIZE, PILOT_DRAWS, MOST_JUDGED = 700, 20, 10_000
 class Result(NamedTuple):
     risk: float
     ratio: float
-    """To the wait of a timeout that is tuned, with hindsight, to the same risk on the same conversations."""
+    """To the wait of a guarded timeout that has, with hindsight, the same risk on the same conversations."""
 
     def __str__(self) -> str:
         return f"{self.risk:.1%}, {self.ratio:.2f}×"
@@ -56,13 +58,16 @@ def split_at_random(log: Log) -> tuple[Log, Log]:
 
 
 def timeout_at(history: History, risk: float) -> float:
-    """Between two recorded gaps it is interpolated, so that whole minutes are no handicap to it."""
-    timeouts, counts = np.unique(longest_gaps(history), return_counts=True)
-    return float(np.interp(1 - risk, np.cumsum(counts) / len(history), timeouts))
+    """The guarded timeout of that risk. It is interpolated, so that whole minutes are no handicap to it."""
+    silences = silences_of(history)
+    longest = np.maximum.reduceat(silences.closable_gaps(Rule()), history.conversations.starts[:-1])
+    timeouts, always_closed = np.unique(longest), silences.ends_closable(Rule())
+    risks = [np.sum(longest > it) / np.sum((longest > it) | always_closed) for it in timeouts]
+    return float(np.interp(-risk, -np.array(risks), timeouts))
 
 
 def judge(history: History, model: Model) -> Judged:
-    """Counts the messages that follow a first signal, with no allowance for censoring."""
+    """Counts the messages that follow a first close, with no allowance for censoring."""
     found = backtest(with_natural_ends(history), model, curves=False)
 
     def result(outcome: Outcome) -> Result:

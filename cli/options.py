@@ -91,8 +91,26 @@ def add_return_window(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_when_reply_owed(parser: argparse._ActionsContainer) -> None:
+    meaning = "while a reply is owed: `signal` a reminder (default), or `close` all the same"
+    _add(
+        parser,
+        "--when-reply-owed",
+        _RULE + "when_reply_owed",
+        {"choices": ["signal", "close"], "help": meaning},
+    )
+
+
+def add_present_timeout(parser: argparse._ActionsContainer, *, alias: bool = True) -> None:
+    """With `alias`, the released name `--timeout` works too."""
+    meaning = "your platform's timeout today, like 900 or 15m (default: what the closes show, if anything)"
+    parser.add_argument("--present-timeout", type=seconds, metavar="TIME", help=meaning)
+    if alias:
+        parser.add_argument("--timeout", dest="present_timeout", type=seconds, help=argparse.SUPPRESS)
+
+
 def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
-    """Without `engine`, only the flags that move a conversation's first signal."""
+    """Without `engine`, only the flags that move a conversation's first close."""
     add_config(parser)
     group = parser.add_argument_group(
         "closure rule", "Flags override the rule in a tuned model file. A TIME is seconds, or like 15m or 2h."
@@ -114,7 +132,8 @@ def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
     add("--rule", "name", "default: the model's own, or else zeta", choices=get_args(RuleName))
     add_share("--risk", "risk", "set the rule's threshold for this share of premature closes")
     add_share("--confidence", "confidence", "close by the ζ rule at this P(over) (default: 0.9)")
-    add_time("--timeout", "timeout_seconds", "close after this much silence")
+    add_time("--close-after", "timeout_seconds", "close by a guarded timeout, after this much silence")
+    add_time("--timeout", "timeout_seconds", argparse.SUPPRESS)
     add("--nudges", "nudges", "close after N unanswered agent messages", type=int, metavar="N")
     add_time("--nudge-gap", "nudge_gap_seconds", "the least spacing of nudges (default: 300)")
     add_time("--price", "price_seconds", "close by the learned rule, pricing a premature close at this")
@@ -124,12 +143,11 @@ def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
     add("--close-on-thanks", "close_on_thanks", thanks, action=switch)
     promise = 'an agent\'s "let me check" leaves a reply owed (default: on)'
     add("--remind-on-wait", "remind_on_wait", promise, action=switch)
+    add_when_reply_owed(group)
     add_return_window(group)
     if not engine:
         return
     add_share("--warn-confidence", "warn_confidence", "send `warn` first, at this lower P(over)")
-    owed = "if the customer wrote last: send `reply_owed` (default), or `close`"
-    add("--when-reply-owed", "when_reply_owed", owed, choices=["signal", "close"])
     for flag, name, meaning in (
         ("--warn-after", "warn_after_seconds", "send `warn` after this much silence"),
         ("--reply-within", "reply_within_seconds", "send `reply_owed` this soon"),

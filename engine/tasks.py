@@ -72,9 +72,7 @@ def _meet_rule(pool: Pool, conversation: Conversation) -> None:
     signal = pool.outbox.new_signal(conversation, "close" if closes else "reply_owed", *deadlines.closing)
     conversation.rule_met_at = signal.at
     if closes or not (deadlines.policy.rule.reply_within_seconds or _is_reminded(conversation)):
-        _send(pool, conversation, signal)
-    if _is_fair_trial(pool, signal):
-        pool.returns.rule_met(conversation, signal)
+        _send_new(pool, conversation, signal)
     if closes and pool.policies.settings.release == "on_signal":
         conversation.record(signal.at, RELEASED)
 
@@ -95,7 +93,13 @@ def _is_reminded(conversation: Conversation) -> bool:
 def _signal(
     pool: Pool, conversation: Conversation, kind: SignalKind, at: float, p_done: float, step: int = 1
 ) -> None:
-    _send(pool, conversation, pool.outbox.new_signal(conversation, kind, at, p_done, step))
+    _send_new(pool, conversation, pool.outbox.new_signal(conversation, kind, at, p_done, step))
+
+
+def _send_new(pool: Pool, conversation: Conversation, signal: Signal) -> None:
+    _send(pool, conversation, signal)
+    if _is_fair_trial(pool, signal):
+        pool.returns.signalled(conversation, signal)
 
 
 def _send(pool: Pool, conversation: Conversation, signal: Signal) -> None:

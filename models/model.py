@@ -23,7 +23,7 @@ from . import array_layout as layout
 from .errors import EbbtideError, explain
 from .jit import Floats
 
-ONE_TERM_FORMAT, SEVERAL_TERMS_FORMAT = 1, 2
+ONE_TERM_FORMAT, SEVERAL_TERMS_FORMAT, BY_QUEUE_FORMAT = _FORMATS = 1, 2, 3
 MAX_FILE_BYTES = 512 * 1024
 HOUR = 3600.0
 DIRECTIONS = ("cc", "ca", "ac", "aa")
@@ -87,13 +87,40 @@ class Marks(BaseModel):
         return share
 
 
+class QueueName(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    queue: str
+    pool: str | None = None
+    """Left out, the queue of that name in every pool."""
+
+    def __str__(self) -> str:
+        return f"{self.pool}/{self.queue}" if self.pool else self.queue
+
+
+class QueueModel(BaseModel):
+    """A model that some queues use in place of the one that holds it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    queues: list[QueueName] = Field(min_length=1)
+    model: "Model"
+
+    @field_validator("model")
+    @classmethod
+    def _is_one_model(cls, model: "Model") -> "Model":
+        if model.by_queue:
+            raise ValueError("a queue's model cannot hold further ones")
+        return model
+
+
 class Model(BaseModel):
     """A stable model. Fields that it does not know (fit statistics, provenance) are kept as they are."""
 
     model_config = ConfigDict(frozen=True, extra="allow")
 
     format: int = ONE_TERM_FORMAT
-    """Follows from the rates: 2 only if some direction has several terms."""
+    """Follows from the content: 3 with `by_queue`, or else 2 if some direction has several terms."""
     name: str | None = Field(None, min_length=1, max_length=256)
     form: Form
     alpha: PerDirection | TermsPerDirection | Rate | Rates
@@ -104,6 +131,7 @@ class Model(BaseModel):
     """Decay of the univariate model that draws the dial, which is defined for UHP alone."""
     closure: dict[str, Any] | None = None
     """A closure rule, as `engine.closure.rule.Rule` reads it."""
+    by_queue: list[QueueModel] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -111,10 +139,12 @@ class Model(BaseModel):
         if not isinstance(content, dict):
             return content
         needed = SEVERAL_TERMS_FORMAT if _has_several_terms(content.get("alpha")) else ONE_TERM_FORMAT
-        if (stated := content.get("format", needed)) not in (ONE_TERM_FORMAT, SEVERAL_TERMS_FORMAT):
-            raise ValueError(f"this release reads model formats 1 and 2 (got {str(stated)[:20]})")
+        needed = BY_QUEUE_FORMAT if content.get("by_queue") else needed
+        if (stated := content.get("format", needed)) not in _FORMATS:
+            raise ValueError(f"this release reads model formats 1, 2 and 3 (got {str(stated)[:20]})")
         if stated < needed:
-            raise ValueError('a model with several terms needs "format": 2')
+            what = "by_queue" if needed == BY_QUEUE_FORMAT else "several terms"
+            raise ValueError(f'a model with {what} needs "format": {needed}')
         return {**content, "format": needed}
 
     @field_validator("alpha", "beta", mode="before")
@@ -198,6 +228,14 @@ class Model(BaseModel):
         """What outputs call this model: its name, or else its form and a digest of its content."""
         return self.name or f"{self.form}-{hashlib.sha256(self.to_json().encode()).hexdigest()[:8]}"
 
+    def queue_models(self, pool: str | None) -> dict[str, "Model"]:
+        """Those of a pool's queues that have their own."""
+        parts = self.by_queue or ()
+        return {it.queue: part.model for part in parts for it in part.queues if it.pool in (None, pool)}
+
+    def for_queue(self, pool: str | None, queue: str | None) -> "Model":
+        return self.queue_models(pool).get(queue or "", self)
+
     def packed(self) -> Floats:
         """The parameters as kernels take them; see `array_layout`."""
         values = np.zeros(layout.PACKED_SIZE)
@@ -231,7 +269,7 @@ class Model(BaseModel):
         return json.dumps(self.to_dict(), separators=(",", ":"), allow_nan=False)
 
     def with_fields(self, **fields: Any) -> "Model":
-        return parse_model({**self.to_dict(), "format": SEVERAL_TERMS_FORMAT, **fields})
+        return parse_model({**self.to_dict(), "format": BY_QUEUE_FORMAT, **fields})
 
     def save(self, path: str | Path) -> None:
         save_model(self, Path(path))

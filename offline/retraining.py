@@ -1,7 +1,7 @@
 """Fits a challenger to the live model on earlier conversations, and tries the two on later ones."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,8 @@ def contest(
     if not gain.mean > STANDARD_ERRORS_TO_WIN * gain.standard_error:
         objection = "the new model is not clearly better" if gain.mean > 0 else "the new model is no better"
     record = {"replaces": live.label, "held_out_conversations": len(later)}
-    challenger = model.with_fields(retraining=record | (gain._asdict() if math.isfinite(gain.mean) else {}))
+    record |= gain._asdict() if math.isfinite(gain.mean) else {}
+    challenger = model.with_fields(retraining=record, by_queue=live.to_dict().get("by_queue"))
     return Contest(challenger, len(earlier), len(later), gain, rule, objection, statistics["warnings"])
 
 
@@ -104,14 +105,16 @@ def _retuned(
     """A tuned threshold belongs to the model that it was measured with, so it is measured again."""
     rule, scope = rule_of(live), scope_of(live)
     _require_same_basis(history, live, risk)
+    as_live = history.settings.model_copy(update={"rule": rule.overridden_by(history.settings.rule)})
     model = tune(
-        history,
+        replace(history, settings=as_live),
         risk,
         scope.present_timeout_seconds,
         form,
         terms=terms,
         adaptive=rule.adaptive,
         close_on_thanks=close_on_thanks or rule.close_on_thanks,
+        by_queue=False,
     ).model
     stated = {key: value for key, value in (live.closure or {}).items() if key not in _SET_BY_TUNING}
     return model.with_fields(closure=stated | (model.closure or {}))

@@ -1,11 +1,11 @@
 """The settings of a running Ebbtide, on either backend."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ..engine.events import EVENT_TYPES
-from ..engine.inputs.cues import CueWords
+from ..engine.inputs.cues import CueWords, warn_of_other_cues
 from ..engine.inputs.mapping import Source
 from ..engine.section import DAY, Seconds
 from ..engine.settings import EngineSettings
@@ -25,6 +25,12 @@ class RuntimeSettings(EngineSettings):
     host: str = "127.0.0.1"
     port: int | None = Field(None, ge=0, le=65535)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    @model_validator(mode="after")
+    def _cues_are_those_tuned_under(self) -> Self:
+        for model in filter(None, (self.model, *(override.model for override in self.overrides))):
+            warn_of_other_cues(model.model_extra or {}, self.cues)
+        return self
 
     def engine_fields(self) -> dict[str, Any]:
         """A connector knows whether the platform is silent or out of reach, so the guard need not guess."""

@@ -1,10 +1,11 @@
 """Chats that no Hawkes form describes: gaps are lognormal, and most end on a short goodbye."""
 
+import math
 from functools import cache
 
 import numpy as np
 
-from ebbtide.engine.events import Message
+from ebbtide.engine.events import Assignment, Message
 from ebbtide.engine.inputs.cues import Cue
 from ebbtide.offline.history import history_of
 from ebbtide.offline.log import log_of
@@ -35,6 +36,17 @@ def with_cues(messages, telling=True):
     return [it._replace(cues=cue) for it, cue in zip(messages, cues, strict=True)]
 
 
+def cut_off(events, limits):
+    """Each conversation is closed once it has been silent for its limit."""
+    last, kept = {}, []
+    for message in events:
+        name = message.conversation_id
+        if message.timestamp - last.get(name, math.inf) <= limits[int(name[1:])]:
+            last[name] = message.timestamp
+            kept.append(message)
+    return kept + [Assignment(name, at + limits[int(name[1:])], "closed") for name, at in last.items()]
+
+
 def history(messages):
     return history_of(log_of(messages))
 
@@ -55,18 +67,16 @@ def tuned():
     return tuning().model
 
 
-def first_signals(records):
-    """Of each conversation, from records in the order sent."""
+def first_closes(records):
+    """Of each conversation, from records in the order sent. An expiry closes too, unless a reply is owed."""
     firsts = {}
     for record in records:
-        if record.get("rule") == "nudges" and record.get("kind") == "reply_owed":
-            continue  # that rule is never met after a customer's message, so a timer sent this
-        if record.get("kind") in ("close", "reply_owed", "expired"):
+        if record.get("kind") == "close" or (record.get("kind") == "expired" and not record["reply_owed"]):
             firsts.setdefault(record["conversation_id"], record)
     return firsts
 
 
 def premature(records):
-    """Per conversation, in the order of first signals: whether that signal was revoked."""
+    """Per conversation, in the order of first closes: whether that close was revoked."""
     revoked = {record.get("revokes") for record in records}
-    return np.array([signal["id"] in revoked for signal in first_signals(records).values()])
+    return np.array([signal["id"] in revoked for signal in first_closes(records).values()])

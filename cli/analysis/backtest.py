@@ -2,46 +2,54 @@
 
 import argparse
 from pathlib import Path
+from typing import get_args
 
 from tqdm import tqdm
 
 from ...api.tuning import backtest
 from ...models.errors import EbbtideError
+from ...offline.log import Log
+from ...offline.tuning.judgement import Grouping
 from ...offline.tuning.policies import check_timeout
-from ..inputs import add_inputs, log_from
-from ..options import add_rule, seconds, settings_from
+from ..inputs import add_inputs, log_from, selection_from
+from ..options import add_present_timeout, add_rule, settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser)
     group = parser.add_argument_group("backtest")
     group.add_argument("--out", type=Path, metavar="DIR", help="write the plot and backtest.json here")
-    add_comparison(group)
+    add_comparison(group, alias=False)
+    add_by(group)
     group.add_argument("--no-curves", action="store_true", help="judge this rule alone, which is quicker")
     add_rule(parser, engine=False)
 
 
-def add_comparison(group: argparse._ActionsContainer, *aliases: str) -> None:
-    add = group.add_argument
-    add(
-        "--present-timeout",
-        *aliases,
-        type=seconds,
-        metavar="TIME",
-        help="your platform's timeout, like 900 or 15m",
-    )
-    add("--natural-ends", action="store_true", help="assume that no conversation was cut off")
+def add_comparison(group: argparse._ActionsContainer, *, alias: bool = True) -> None:
+    add_present_timeout(group, alias=alias)
+    group.add_argument("--natural-ends", action="store_true", help="assume that no conversation was cut off")
+
+
+def add_by(group: argparse._ActionsContainer) -> None:
+    meaning = "also give the figures for each queue, or each month; repeatable"
+    group.add_argument("--by", action="append", choices=get_args(Grouping), help=meaning)
+
+
+def log_past_until(args: argparse.Namespace) -> tuple[Log, float | None]:
+    """What follows --until shows who came back, so it is read too."""
+    until = selection_from(args).until if args.until else None
+    return log_from(argparse.Namespace(**vars(args) | {"until": None})), until
 
 
 def run(args: argparse.Namespace) -> None:
     check_comparison(args, "--out", args.out)
-    settings, log = settings_from(args), log_from(args)
+    settings, (log, until) = settings_from(args), log_past_until(args)
     with tqdm(bar_format="{desc} [{elapsed}]", desc="backtesting", leave=False, disable=None):
         result = backtest(
             log,
             config=settings,
-            pool=args.pool,
-            queue=args.queue,
+            until=until,
+            by=args.by,
             present_timeout=args.present_timeout,
             natural_ends=args.natural_ends,
             no_curves=args.no_curves,

@@ -52,6 +52,11 @@ def _as_given(_: str, value: Any) -> Any:
     return value
 
 
+def _switched_off(_: str, value: Any) -> bool | None:
+    return False if value else None
+
+
+_SWITCHES = ("adaptive", "close_on_thanks", "remind_on_wait", "shadow")
 _Fields = dict[str, tuple[str, Callable[[str, Any], Any]]]
 """For each keyword, the setting that it overrides and how its value is read."""
 
@@ -66,8 +71,10 @@ _RULE: _Fields = {
     **{it: (it, share_of) for it in ("risk", "confidence", "warn_confidence", "holdout")},
     **{it: (f"{it}_seconds", seconds_of) for it in ("timeout", "nudge_gap", "price", "idle_limit", "window")},
     **{it: (f"{it}_seconds", _steps_of) for it in ("reply_within", "warn_after")},
-    "remind_on_wait": ("remind_on_wait", _as_given),
-    **{it: (it, _as_given) for it in ("nudges", "adaptive", "close_on_thanks", "when_reply_owed", "shadow")},
+    **{it: (it, _as_given) for it in ("nudges", "when_reply_owed", *_SWITCHES)},
+    # Last, so that they win, as a later flag would.
+    "close_after": ("timeout_seconds", seconds_of),
+    **{f"no_{it}": (it, _switched_off) for it in _SWITCHES},
 }
 RULE_KEYWORDS = (*_SETTINGS, *_RULE)
 
@@ -76,8 +83,8 @@ def settings_of(keywords: Mapping[str, Any]) -> Settings:
     """The settings that `config` names or is, under those of `RULE_KEYWORDS` that are given."""
 
     def given(fields: _Fields) -> dict[str, Any]:
-        values = {field: read(it, keywords.get(it)) for it, (field, read) in fields.items()}
-        return {field: value for field, value in values.items() if value is not None}
+        values = ((field, read(it, keywords.get(it))) for it, (field, read) in fields.items())
+        return {field: value for field, value in values if value is not None}
 
     config, changes, rule = keywords.get("config"), given(_SETTINGS), given(_RULE)
     if not isinstance(config, Settings):

@@ -1,16 +1,16 @@
 """`ebbtide.tune` and `ebbtide.backtest`."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, get_args
 
 import pyarrow as pa
 
 from ..engine.closure.calibration import RiskBasis
 from ..engine.closure.rule_selection import RuleSelector
-from ..engine.events import DEFAULT_POOL
 from ..models.errors import EbbtideError
 from ..models.model import Form, Model
 from ..offline import tuning
@@ -18,11 +18,13 @@ from ..offline.display.durations import duration
 from ..offline.fitting import Terms
 from ..offline.fitting.choice import check_terms
 from ..offline.history import History, history_of
+from ..offline.loading import selection_of
+from ..offline.log import Log
 from ..offline.tuning import Backtest, Outcome, Tuning
+from ..offline.tuning.judgement import Grouping, grouped
 from ..offline.tuning.policies import check_timeout
-from ..offline.tuning.text import as_json, describe_backtest, describe_tuning
+from ..offline.tuning.text import as_json, describe_backtest, describe_tuning, rows_of
 from ..offline.tuning.tune import check_risk
-from ..offline.tuning.wording import RULE_TITLES
 from .keywords import RULE_KEYWORDS, PathName, Share, Time, seconds_of, share_of
 from .reading import Inputs, Messages
 from .result import Result
@@ -31,8 +33,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Details = TypeVar("_Details", bound=Tuning | Backtest)
+WhenOwed = Literal["signal", "close"]
+TUNING_KEYWORDS = ("return_window", "when_reply_owed")
 _RISKS = ("risk", "risk_low", "risk_high")
-_FIGURES = ("rule", "setting", "conversations", *_RISKS, "mean_wait_seconds", "closing_share")
+_FIGURES = (
+    "rule",
+    "setting",
+    "conversations",
+    *_RISKS,
+    "mean_wait_seconds",
+    "closing_share",
+    "closes",
+    "reminded",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +57,7 @@ class RuleResult(Result, Generic[_Details]):
     """Of the chosen or tested rule."""
     details: _Details
     notes: list[str]
+    by: Sequence[Grouping] = ()
 
     @property
     def risk(self) -> float:
@@ -60,7 +74,7 @@ class RuleResult(Result, Generic[_Details]):
 
     @property
     def warnings(self) -> list[str]:
-        return [it for it in (self.details.basis.warning, self.details.support.drift) if it]
+        return self.details.warnings
 
     @property
     def tables(self) -> dict[str, pa.Table]:
@@ -70,30 +84,42 @@ class RuleResult(Result, Generic[_Details]):
             roles: list[tuple[str, Outcome | None]] = [("chosen", it.chosen), *others]
         else:
             roles = [("tested", it.outcome), ("adaptive", it.steered)]
-        rules = [_row(role, outcome) for role, outcome in (*roles, ("present", it.present)) if outcome]
+        rules = [{"role": role} | _row(its) for role, its in (*roles, ("present", it.present)) if its]
+        decision = [{"role": role, "title": its.title} | _row(its) for role, its in rows_of(it).items()]
+        whole = it.throughout if isinstance(it, Tuning) else it.outcome
+        groups = {
+            f"by_{by}": [{by: name} | _row(its) for name, its in grouped(whole, by).items()] for by in self.by
+        }
         curves = [
             {"rule": curve.rule, "risk": risk, "mean_wait_seconds": wait}
             for curve in it.frontiers
             for risk, wait in zip(curve.risks.tolist(), curve.mean_waits.tolist(), strict=True)
         ]
-        return {"rules": pa.Table.from_pylist(rules), "curves": pa.Table.from_pylist(curves)}
+        tables = {"rules": rules, "curves": curves, "decision": decision, **groups}
+        return {name: pa.Table.from_pylist(rows) for name, rows in tables.items()}
 
     def save_details(self, folder: PathName) -> list[Path]:
         """Write every figure as JSON, and the plot. Returns the two paths."""
         name = "tuning.json" if isinstance(self.details, Tuning) else "backtest.json"
         figures, plot = Path(folder, name), Path(folder, "wait-against-risk.png")
         figures.parent.mkdir(parents=True, exist_ok=True)
-        figures.write_text(json.dumps(as_json(self.details), indent=1, allow_nan=False) + "\n", "utf-8")
+        figures.write_text(
+            json.dumps(as_json(self.details, self.by), indent=1, allow_nan=False) + "\n", "utf-8"
+        )
         self._figure().savefig(plot, dpi=130)
         return [figures, plot]
 
     def __str__(self) -> str:
         it: Tuning | Backtest = self.details
-        return describe_tuning(it) if isinstance(it, Tuning) else describe_backtest(it, self.model.label)
+        return (
+            describe_tuning(it, self.by)
+            if isinstance(it, Tuning)
+            else describe_backtest(it, self.model.label, self.by)
+        )
 
     def _summary(self) -> str:
         return (
-            f"{RULE_TITLES[self.outcome.rule]}, {self.risk:.1%} {self.risk_basis} risk, "
+            f"{self.outcome.title}, {self.risk:.1%} {self.risk_basis} risk, "
             f"mean wait {duration(self.mean_wait_seconds)}{', with a warning' * bool(self.warnings)}"
         )
 
@@ -103,8 +129,8 @@ class RuleResult(Result, Generic[_Details]):
         return frontier_figure(self.details)
 
 
-def _row(role: str, outcome: Outcome) -> dict[str, Any]:
-    row = {"role": role} | {name: getattr(outcome, name) for name in _FIGURES}
+def _row(outcome: Outcome) -> dict[str, Any]:
+    row = {name: getattr(outcome, name) for name in _FIGURES}
     return row if outcome.is_risk_known else row | dict.fromkeys(_RISKS)
 
 
@@ -118,7 +144,9 @@ def tune(
     terms: Terms = "auto",
     name: str | None = None,
     adaptive: bool = True,
+    no_adaptive: bool = False,
     close_on_thanks: bool = False,
+    when_reply_owed: WhenOwed | None = None,
     natural_ends: bool = False,
     out: PathName | None = None,
     details: PathName | None = None,
@@ -132,7 +160,7 @@ def tune(
     target, present = share_of("risk", risk), present_timeout_of(present_timeout, timeout)
     check_risk(target)
     check_terms(terms)
-    inputs = Inputs("tune", messages, reading, ["return_window"])
+    inputs = Inputs("tune", messages, reading | {"when_reply_owed": when_reply_owed}, TUNING_KEYWORDS)
     inputs.check_output(out)
     _check_folder(details)
     history, notes = _history(inputs, natural_ends)
@@ -142,7 +170,7 @@ def tune(
         present,
         form,
         terms=terms,
-        adaptive=adaptive,
+        adaptive=adaptive and not no_adaptive,
         close_on_thanks=close_on_thanks,
         on_step=on_step,
     )
@@ -162,23 +190,28 @@ def backtest(
     present_timeout: Time | None = None,
     natural_ends: bool = False,
     no_curves: bool = False,
+    by: Grouping | Sequence[Grouping] | None = None,
     out: PathName | None = None,
     **options: Any,
 ) -> RuleResult[Backtest]:
     """What a closure rule would have done to past conversations.
 
     The keywords are the flags of `ebbtide backtest` and those of `read`. `model` is a built-in name, a path,
-    a model, or the result of `fit` or `tune`. `rule`, `risk`, `timeout` and the like override its rule.
+    a model, or the result of `fit` or `tune`. `rule`, `risk`, `close_after` and the like override its
+    rule.
     """
     present, inputs = (
         present_timeout_of(present_timeout),
         Inputs("backtest", messages, options, RULE_KEYWORDS),
     )
     _check_folder(out)
-    policy = RuleSelector(inputs.settings, inputs.pool or DEFAULT_POOL, {}).of(inputs.queue)
+    groupings, selector = groupings_of(by), cache(lambda pool: RuleSelector(inputs.settings, pool, {}))
     history, notes = _history(inputs, natural_ends)
-    tested = tuning.backtest(history, policy.model, policy.rule, present, curves=not no_curves)
-    result = RuleResult(policy.model, tested.outcome, tested, notes)
+    tested = tuning.backtest_by_queue(
+        history, lambda pool, queue: selector(pool).of(queue), present, curves=not no_curves
+    )
+    model = selector(history.pools[0]).of(None if tested.parts else history.queues[0]).model
+    result = RuleResult(model, tested.outcome, tested, notes, groupings)
     if out is not None:
         result.save_details(out)
     return result
@@ -197,7 +230,23 @@ def _check_folder(folder: PathName | None) -> None:
         raise EbbtideError(f"{folder} is a file; name a folder")
 
 
+def groupings_of(by: Grouping | Sequence[Grouping] | None) -> tuple[Grouping, ...]:
+    given = (by,) if isinstance(by, str) else tuple(dict.fromkeys(by or ()))
+    if any(it not in get_args(Grouping) for it in given):
+        raise EbbtideError(f"by must be queue or month (got {by!r})")
+    return given
+
+
+def read_past_until(inputs: Inputs) -> tuple[Log, float]:
+    """The log to its end, which shows who came back, and the time by which conversations must have begun."""
+    given = inputs.options
+    until = selection_of(
+        given.get("since"), given.pop("until", None), None, None, given.get("timezone")
+    ).until
+    return inputs.read(), until
+
+
 def _history(inputs: Inputs, natural_ends: bool) -> tuple[History, list[str]]:
-    log = inputs.read()
-    history = history_of(log, settings=inputs.settings)
+    log, until = read_past_until(inputs)
+    history = history_of(log, settings=inputs.settings).begun_before(until)
     return tuning.with_natural_ends(history) if natural_ends else history, log.notes

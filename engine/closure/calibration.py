@@ -24,7 +24,7 @@ RiskBasis = Literal["total", "added"]
 
 _Positive = Annotated[float, Field(ge=1e-12, le=1e15)]
 _LEAST_CHANCE = 1e-12
-_MODELS_REMEMBERED = 16
+_MODELS_REMEMBERED = 64
 
 
 def log_odds(chance: float) -> float:
@@ -109,6 +109,12 @@ class Scope(Section):
     """`added` counts only the returns that the platform's timeout would have let through."""
     present_timeout_seconds: Seconds | None = None
     return_window_seconds: Seconds | None = None
+    risk_of: Literal["closes", "first_signals"] = "first_signals"
+    """Earlier releases tuned on first signals, and so took a reminder for a close."""
+    longest_wait_seconds: Seconds | None = None
+    """The longest silence that the tuning data show anything of."""
+    resolution_seconds: float = Field(0.0, ge=0, allow_inf_nan=False)
+    """The step of the tuning data's clock."""
 
     @model_validator(mode="after")
     def _names_its_timeout(self) -> Self:

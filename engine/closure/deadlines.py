@@ -59,8 +59,10 @@ class ClosurePolicy:
         self.return_window_seconds = scope.return_window_seconds or DEFAULT_RETURN_WINDOW_SECONDS
         self.longest_wait_seconds = (self.risk_basis == "added" and scope.present_timeout_seconds) or math.inf
         """The timeout that an `added` model was tuned under. Nothing is known of longer silences."""
+        cap_seconds = min(self.longest_wait_seconds, scope.longest_wait_seconds or math.inf)
         # A threshold that the user states has no `risk`, and is taken at its word.
-        self.compiled = compile_rule(rule, self.hazard, self.longest_wait_seconds if rule.risk else math.inf)
+        self.compiled = compile_rule(rule, self.hazard, cap_seconds if rule.risk else math.inf)
+        self._tick = scope.resolution_seconds if rule.name == "timeout" else 0.0
         self._curve = self.calibration.curves.get(rule.family)
         self.threshold = _threshold(rule, self._curve)
         self.target = rule.risk or _risk_at(rule, self._curve, self.threshold)
@@ -108,7 +110,9 @@ class ClosurePolicy:
         if self._curve is None or self.target is None:
             return self.threshold * math.exp(adjustment)
         asked = chance_of(log_odds(self.target) - adjustment)
-        return self.threshold * self._curve.threshold_at(asked) / self._curve.threshold_at(self.target)
+        steered = self.threshold * self._curve.threshold_at(asked) / self._curve.threshold_at(self.target)
+        # On a coarse clock, a timeout between two ticks waits longer and is no safer.
+        return max(round(steered / self._tick), 1) * self._tick if self._tick else steered
 
     def warning(self, transcript: Transcript, path: Floats) -> Deadline:
         confidence = self.rule.warn_confidence

@@ -122,6 +122,8 @@ def rule_of(model: Model) -> Rule:
         raise EbbtideError(f"the model's closure rule: {explain(error)}") from None
     scope_of(model)
     check_applies(rule, model)
+    for part in model.by_queue or ():
+        rule_of(part.model)
     return rule
 
 

@@ -19,8 +19,10 @@ class RuleSelector:
         self.any_adaptive = False
         self._overrides = settings.overrides_by_queue(self._pool)
         self._default = self._build(None)
+        self._own_models = self._default.model.queue_models(self._pool)
+        queues = {*self.published, *self._overrides, *self._own_models} - {None}
         self.by_queue: dict[str | None, ClosurePolicy] = {None: self._default}
-        self.by_queue |= {queue: self._build(queue) for queue in {*self.published, *self._overrides} - {None}}
+        self.by_queue |= {queue: self._build(queue) for queue in queues}
 
     def publish(self, queue: str | None, model: Model | None) -> None:
         """Use a model for a queue. None withdraws it. The pool's own, under no queue, awaits `configure`."""
@@ -30,7 +32,7 @@ class RuleSelector:
             self.published[queue] = model
         if queue is None:
             return
-        if model is not None or queue in self._overrides:
+        if model is not None or queue in self._overrides or queue in self._own_models:
             self.by_queue[queue] = self._build(queue)
         else:
             self.by_queue.pop(queue, None)
@@ -46,5 +48,7 @@ class RuleSelector:
 
     def _build(self, queue: str | None) -> ClosurePolicy:
         model, rule = self.settings.model_and_rule(queue, self._overrides, self.published)
+        if (own := model.for_queue(self._pool, queue)) is not model:
+            model, rule = self.settings.model_and_rule(queue, self._overrides, {queue: own})
         self.any_adaptive |= rule.adaptive
         return ClosurePolicy(model, rule)

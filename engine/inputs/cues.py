@@ -1,10 +1,11 @@
 """Cues: the few facts about a message's text that are kept when the text is dropped."""
 
+import logging
 import re
 import unicodedata
 from enum import IntFlag
-from functools import cached_property, lru_cache
-from typing import Annotated
+from functools import cache, cached_property, lru_cache
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
@@ -119,6 +120,23 @@ class CueWords(Section):
     acknowledgement: Phrases = _phrases(
         "ok, okay, alright, all right, got it, I see, understood, sure, great, perfect, cool, awesome, "
         "sounds good, will do, 👍"
+    )
+
+
+def warn_of_other_cues(model: dict[str, Any], lists: CueWords) -> None:
+    """A tuned model's content records the lists that its risk was measured under."""
+    if isinstance(tuned := model.get("cue_words"), dict):
+        changed = [name for name, phrases in lists if name in tuned and tuned[name] != sorted(phrases)]
+        if changed:
+            _warn_once(", ".join(changed))
+
+
+@cache
+def _warn_once(names: str) -> None:
+    logging.getLogger(__name__).warning(
+        "warning: the model was tuned under other [cues] lists than these settings have (%s), so its risk "
+        "may not hold. Tune it again with --config, or use the lists in its `cue_words`",
+        names,
     )
 
 

@@ -24,7 +24,7 @@ from ..events import (
     Status,
 )
 from ..monitoring.drift_baseline import baseline_of
-from .cues import Cue, CueWords
+from .cues import Cue, CueWords, warn_of_other_cues
 from .mapping import REQUIRED, Source, folded
 from .parsing import parse_record
 from .refusals import refusal_in_bytes, refusal_of
@@ -307,7 +307,7 @@ class Decoder:
     def __init__(self, sources: Sequence[Source], cues: CueWords | None = None) -> None:
         self.unpacker, self._sources = Unpacker(sources), sources
         self.runs_programs = self.unpacker.runs_programs
-        self._reducer = reducer_for(cues or _ENGLISH)
+        self._cues, self._reducer = cues, reducer_for(cues or _ENGLISH)
 
     def decode(self, raw: bytes, latest: float) -> Decoded:
         try:
@@ -340,7 +340,10 @@ class Decoder:
     def event_of(self, found: Found, latest: float, ignored: list[Ignored] | None = None) -> Event:
         own: list[Ignored] = []
         event = validate(found.kind, found.mapper.translate(found.record), self._reducer, own)
-        if not isinstance(event, ModelUpdate) and event.timestamp > latest:
+        if isinstance(event, ModelUpdate):
+            if event.model and self._cues:
+                warn_of_other_cues(event.model, self._cues)
+        elif event.timestamp > latest:
             raise EbbtideError(
                 f"timestamp: {iso(event.timestamp)} is in the future, past the allowed clock skew; "
                 "check the producer's clock"

@@ -73,7 +73,9 @@ class Baseline(BaseModel):
 
 
 def baseline_of(model: Model) -> Baseline | None:
-    """The baseline that a model file carries, if any."""
+    """The baseline that a model file carries, if any. A damaged one is refused, also in a queue's model."""
+    for part in model.by_queue or ():
+        baseline_of(part.model)
     content = (model.model_extra or {}).get("drift_baseline")
     try:
         return None if content is None else Baseline.model_validate(content)

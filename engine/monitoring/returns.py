@@ -1,8 +1,8 @@
-"""Decides which signals were premature, by watching for customers who come back.
+"""Decides which closes were premature, by watching for customers who come back.
 
-- A message that follows a conversation's first signal makes it premature. A goodbye or a rating does not.
+- A message that follows a conversation's first `close` makes it premature. A goodbye or a rating does not.
 - So does the same customer's next conversation, if it begins within the return window.
-- A message that comes later than that starts a new visit, whose first signal is judged afresh. So a
+- A message that comes later than that starts a new visit, whose first `close` is judged afresh. So a
   platform that keeps one id for a customer's lifetime is measured like any other.
 """
 
@@ -26,8 +26,10 @@ class ReturnTracker:
         self._unsaved = unsaved
         self._by_customer: dict[str, list[Conversation]] = {}
 
-    def rule_met(self, conversation: Conversation, signal: Signal) -> None:
-        if conversation.first_close is None:
+    def signalled(self, conversation: Conversation, signal: Signal) -> None:
+        if signal.kind == "reply_owed" and signal.step == 1:
+            self._stats.updating(conversation.queue).risk.reminded()
+        elif signal.kind == "close" and conversation.first_close is None:
             conversation.first_close = signal
             self._stats.updating(conversation.queue).risk.signalled(signal)
             self.link(conversation)

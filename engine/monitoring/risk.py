@@ -1,12 +1,11 @@
-"""How often a queue's signals turn out to be premature, and the threshold that steers that rate.
+"""How often a queue's closes turn out to be premature, and the threshold that steers that rate.
 
 - Signals that the platform never saw (shadow, holdout) are the honest evidence. When there are any by
   design, the realised rate and the steering rest on them alone.
 - A signal is a success only as the usual time to a return passes, so slow queues do not look safe early.
 - A close by the platform hides the rest of that time. What is seen is then a lower bound, which is reason
   to wait longer but never to wait less.
-- A `reply_owed` may prompt the very message that follows it. Once those are followed far more often than
-  closes are, for what each promised, the steering takes them at their promise instead.
+- A reminder closes nothing. It is counted apart, and moves nothing.
 """
 
 import math
@@ -16,17 +15,16 @@ from typing import Any
 
 from ..closure.calibration import chance_of, log_odds
 from ..closure.deadlines import LEAST_ADJUSTMENT, MOST_ADJUSTMENT, ClosurePolicy
+from ..closure.rule import Rule
 from ..outputs import Signal
 
 _CHANCE_CLOSES = 10.0
 """Premature closes, above or below what was due, that are put down to chance and move nothing."""
 _FORGOTTEN_AFTER_CLOSES = 40.0
-_PRIOR_CLOSES = 6.0
 _Z = 1.959964
 _RECENT_SIGNALS = 1000
 _MOST_HIDDEN = 0.1
 _LEAST_CREDIBLE = 0.25
-_PROMPTED_RATIO = 2.0
 _DEFAULT_RETURN_SECONDS = [60.0, 300.0, 900.0, 3600.0]
 
 
@@ -41,6 +39,7 @@ def wilson_interval(events: float, trials: float) -> tuple[float, float]:
 
 @dataclass
 class _State:
+    reminders: int = 0
     all_signals: int = 0
     all_premature: int = 0
     signals: int = 0
@@ -53,9 +52,6 @@ class _State:
     recent_premature: float = 0.0
     recent_hidden: float = 0.0
     recent_promised: float = 0.0
-    owed_premature: float = 0.0
-    owed_promised: float = 0.0
-    """The parts of the two recent sums that come from delivered `reply_owed` signals."""
     excess: float = 0.0
     """Premature closes beyond those that the target allows."""
     now: float = -math.inf
@@ -63,16 +59,30 @@ class _State:
     """Signals too young to judge, as one decaying sum per typical time to a return."""
 
 
+def _restored(stored: dict[str, Any], rule: Rule) -> _State:
+    """Earlier releases counted reminders as closes. Such counts start again, and the threshold stays."""
+    known = {name: value for name, value in stored.items() if not name.startswith("owed_")}
+    may_mix = "owed_promised" in stored and (stored["owed_promised"] or rule.shadow or rule.holdout)
+    if may_mix and rule.when_reply_owed == "signal":
+        return _State(excess=stored["excess"], now=stored["now"], pending=[0.0] * len(stored["pending"]))
+    return _State(**known)
+
+
 class RiskTracker:
-    """Each call is about a conversation's first `close` or `reply_owed`."""
+    """A `signal` here is a conversation's first `close`."""
 
     def __init__(self, policy: ClosurePolicy, state: dict[str, Any] | None = None) -> None:
         self._policy = policy
         self._return_seconds = policy.calibration.return_seconds or _DEFAULT_RETURN_SECONDS
-        self._state = _State(**state) if state else _State(pending=[0.0] * len(self._return_seconds))
+        self._state = (
+            _restored(state, policy.rule) if state else _State(pending=[0.0] * len(self._return_seconds))
+        )
         self.adjustment = 0.0
         """Passed to `ClosurePolicy.closing`, as it was when a conversation's last message came."""
         self._steer()
+
+    def reminded(self) -> None:
+        self._state.reminders += 1
 
     def signalled(self, signal: Signal) -> None:
         state = self._state
@@ -87,8 +97,6 @@ class RiskTracker:
         state.recent_premature *= kept
         state.recent_hidden *= kept
         state.recent_promised = kept * state.recent_promised + 1 - signal.p_done
-        state.owed_premature *= kept
-        state.owed_promised = kept * state.owed_promised + _asks_for_a_reply(signal) * (1 - signal.p_done)
         state.pending = [pending + 1 / len(state.pending) for pending in state.pending]
         self._steer()
 
@@ -101,8 +109,7 @@ class RiskTracker:
             self._pass_time(at)
             state.premature += 1
             state.recent_premature += 1
-            state.owed_premature += _asks_for_a_reply(signal)
-            state.excess += self._unprompted_share() if _asks_for_a_reply(signal) else 1
+            state.excess += 1
             self._steer()
 
     def not_followed(self, signal: Signal) -> None:
@@ -112,8 +119,7 @@ class RiskTracker:
         if self._is_evidence(signal) and state.premature:
             state.premature -= 1
             state.recent_premature = max(state.recent_premature - 1, 0.0)
-            state.excess -= self._unprompted_share() if _asks_for_a_reply(signal) else 1
-            state.owed_premature = max(state.owed_premature - _asks_for_a_reply(signal), 0.0)
+            state.excess -= 1
             self._steer()
 
     def hidden(self, signal: Signal, at: float) -> None:
@@ -143,6 +149,7 @@ class RiskTracker:
             "premature": premature,
             "all_signals": state.all_signals,
             "all_premature": state.all_premature,
+            "reminders": state.reminders,
             "asked": chance_of(log_odds(target) - self.adjustment) if target and rule.adaptive else None,
         }
 
@@ -169,7 +176,9 @@ class RiskTracker:
         if not (self._policy.rule.adaptive and target):
             return
         awaited = target * sum(state.pending)
-        memory, tolerated = self._policy.calibration.memory + 2 * awaited, _CHANCE_CLOSES + awaited
+        memory = self._policy.calibration.memory
+        # A threshold with a short memory was set on few closes, and gets less benefit of the doubt.
+        memory, tolerated = memory + 2 * awaited, min(_CHANCE_CLOSES, 2 * memory / 3) + awaited
         least = LEAST_ADJUSTMENT if self._sees_outcomes() else 0.0
         lowest, highest = least * memory - tolerated, MOST_ADJUSTMENT * memory + tolerated
         state.excess = min(max(state.excess, lowest), highest)
@@ -179,27 +188,6 @@ class RiskTracker:
 
     def _sees_outcomes(self) -> bool:
         """Far too few returns suggest a platform that closes without saying so."""
-        state, (premature, promised) = self._state, self._unprompted()
-        few_hidden = state.recent_hidden <= _MOST_HIDDEN * state.recent_signals
-        return few_hidden and premature >= _LEAST_CREDIBLE * promised
-
-    def _unprompted(self) -> tuple[float, float]:
-        """Recent returns, seen and promised, after the signals that ask nobody to write."""
         state = self._state
-        return state.recent_premature - state.owed_premature, state.recent_promised - state.owed_promised
-
-    def _unprompted_share(self) -> float:
-        """Of the messages that follow a `reply_owed`, the share that would have come anyway."""
-        premature, promised = self._state.owed_premature, self._state.owed_promised
-        if _overrun(premature, promised) <= _PROMPTED_RATIO * _overrun(*self._unprompted()):
-            return 1.0
-        return min(promised / premature, 1.0)
-
-
-def _overrun(premature: float, promised: float) -> float:
-    """Returns seen over returns promised, drawn towards 1 while they are few."""
-    return (premature + _PRIOR_CLOSES) / (promised + _PRIOR_CLOSES)
-
-
-def _asks_for_a_reply(signal: Signal) -> bool:
-    return signal.kind == "reply_owed" and not signal.withheld
+        few_hidden = state.recent_hidden <= _MOST_HIDDEN * state.recent_signals
+        return few_hidden and state.recent_premature >= _LEAST_CREDIBLE * state.recent_promised

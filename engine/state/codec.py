@@ -95,6 +95,8 @@ def load_conversation(conversation_id: str, value: bytes) -> Conversation:
     fields["changes"] = [Change(*change) for change in fields.get("changes", ())]
     for name in ("signal", "first_close"):
         fields[name] = Signal(**fields[name]) if fields.get(name) else None
+    if fields["first_close"] and fields["first_close"].kind != "close":  # earlier releases judged reminders
+        fields.update(first_close=None, was_premature=False)
     return Conversation(conversation_id, **fields, lifecycle=follow(fields["changes"]), stored=value)
 
 

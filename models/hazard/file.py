@@ -1,20 +1,49 @@
 """A learned hazard as a model file holds it. Kernels check no index, so everything is checked here."""
 
-from typing import Annotated, Self
+import base64
+import math
+import zlib
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ..jit import Floats
 from .features import FEATURES
 from .waits import END, Hazard
 
 _WEIGHT_DECIMALS = 3
+_LAYERS = ("first", "second", "third")
+_MOST_PACKED = 200_000
+
+
+def packed(hazard: dict[str, Any]) -> dict[str, Any]:
+    """A file's hazard with its weights in a quarter of the room, so that one file can hold several."""
+
+    def layer(weights: Floats) -> dict[str, Any]:
+        whole = np.rint(weights * 10**_WEIGHT_DECIMALS).astype("<i4").tobytes()
+        by_byte = np.frombuffer(whole, np.uint8).reshape(-1, 4).T.tobytes()  # high bytes compress well
+        return {"shape": list(weights.shape), "packed": base64.b64encode(zlib.compress(by_byte, 9)).decode()}
+
+    return hazard | {name: layer(np.array(hazard[name])) for name in _LAYERS}
+
+
+def _unpacked(layer: Any) -> Any:
+    if not isinstance(layer, dict):
+        return layer
+    try:
+        size = 4 * min(math.prod(map(int, layer["shape"])), _MOST_PACKED)
+        by_byte = zlib.decompressobj().decompress(base64.b64decode(layer["packed"]), max(size, 1))
+        whole = np.frombuffer(by_byte, np.uint8).reshape(4, -1).T.tobytes()
+        return (np.frombuffer(whole, "<i4").reshape(layer["shape"]) / 10**_WEIGHT_DECIMALS).tolist()
+    except (KeyError, TypeError, ValueError, OverflowError, zlib.error):
+        raise ValueError("its packed weights are damaged") from None
+
 
 _Number = Annotated[float, Field(ge=-1e4, le=1e4)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Seconds = Annotated[float, Field(gt=0, le=1e12)]
-_Layer = Annotated[list[list[list[_Number]]], Field(min_length=1, max_length=16)]
+_Layer = Annotated[list[list[list[_Number]]], Field(min_length=1, max_length=16), BeforeValidator(_unpacked)]
 
 
 class HazardFile(BaseModel):
@@ -39,7 +68,7 @@ class HazardFile(BaseModel):
                 raise ValueError(f"a ramp of {name} does not rise")
         hazard = self.compiled()
         inputs = len(self.ramps)
-        for name in ("first", "second", "third"):
+        for name in _LAYERS:
             layer, needed = getattr(hazard, name), (len(self.first), inputs + 1)
             if layer.shape[:2] != needed or layer.shape[-1] < 2:
                 raise ValueError(f"the {name} layer has shape {layer.shape}; it needs {needed} by 2 or more")

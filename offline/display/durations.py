@@ -11,6 +11,8 @@ _UNITS = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0}
 
 def duration(seconds: float, unit: str | None = None) -> str:
     """Such as "45 s", "4.2 min" or "12 d"."""
+    if math.isnan(seconds):
+        return UNKNOWN
     unit = unit or unit_for(seconds)
     value = seconds / _UNITS[unit]
     return f"{value:,.0f} {unit}" if value >= 100 else f"{float(f'{value:.3g}'):g} {unit}"
@@ -25,7 +27,7 @@ def durations(*seconds: float) -> list[str]:
 
 def rows_of_durations(rows: Sequence[Sequence[float]]) -> list[list[str]]:
     """In the unit that suits the least first cell. A row that would run into thousands takes its own."""
-    shared = unit_for(min(row[0] for row in rows))
+    shared = unit_for(min((row[0] for row in rows if not math.isnan(row[0])), default=0))
     units = (
         shared if max(row) < 1000 * _UNITS[shared] else unit_for(max(row[0], max(row) / 500)) for row in rows
     )

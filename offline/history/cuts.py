@@ -16,7 +16,9 @@ _SWEEP_SPREAD, _SWEEP_SHARE = 1.5, 0.6
 _FEWEST_GAPS_AT_THE_EDGE = 10
 _MOST_STRAY_GAPS = 0.15
 _MOST_RANKED, _FEWEST_RANKED = 20, 8
-_CROWDED = 0.35
+_CROWDED, _THINNING = 0.35, 1.0
+# The edge shows once a timeout hides some 50 returns. Among this many conversations, fewer hardly matter.
+_LARGE_ENOUGH = 2000
 _SAME_TIMEOUT = 1.1
 _STRAY_CLOSES = 0.02
 # With no closes to show it, a sweep is taken to come within this multiple of the timeout.
@@ -141,12 +143,30 @@ def edge_of_gaps(history: History) -> float | None:
     In a tail that thins out by itself, the first and the 20th longest gap are about as far apart, on a log
     scale, as the 20th and the 200th.
     """
-    gaps = np.sort(history.gaps[np.isfinite(history.gaps) & (history.gaps > 0)])[::-1]
+    gaps = _longest_first(history)
     rank = min(len(gaps) // 15, _MOST_RANKED)
     if rank < _FEWEST_RANKED:
         return None
-    top, next_down = -np.diff(np.log(gaps[[0, rank - 1, 10 * rank - 1]]))
+    top, next_down = _spreads(gaps, rank)
     return float(gaps[0]) if top <= _CROWDED * next_down or _tapers_off(gaps) else None
+
+
+def may_hide_a_cut(history: History) -> bool:
+    """Whether a log with no edge is too small to be sure of that, and its gaps do not clearly thin out."""
+    gaps = _longest_first(history)
+    if len(gaps) < 15 * _MOST_RANKED:
+        return True
+    top, next_down = _spreads(gaps, _MOST_RANKED)
+    return len(history) < _LARGE_ENOUGH and top < _THINNING * next_down
+
+
+def _longest_first(history: History) -> Floats:
+    return np.sort(history.gaps[np.isfinite(history.gaps) & (history.gaps > 0)])[::-1]
+
+
+def _spreads(gaps: Floats, rank: int) -> tuple[float, float]:
+    top, next_down = -np.diff(np.log(gaps[[0, rank - 1, 10 * rank - 1]]))
+    return float(top), float(next_down)
 
 
 def stops_short_of(history: History, edge: float, seconds: float) -> bool:

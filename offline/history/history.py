@@ -51,6 +51,8 @@ class History:
     """The silence after which a conversation that nobody closed stopped counting towards K."""
     settings: EngineSettings = field(default_factory=EngineSettings)
     """Read for opening hours, the limit on an owed reply, and the return window."""
+    judged_before: float = np.inf
+    """Conversations that began at this time or later are here only to show who came back."""
 
     def __len__(self) -> int:
         return len(self.conversations)
@@ -150,6 +152,19 @@ class History:
         starts = np.append(0, np.cumsum(~dropped))[it.starts]
         thinned = self.with_rows(replace(it, starts=starts, rows=it.rows[~dropped]), ~dropped)
         return thinned.take(np.flatnonzero(np.diff(starts)))
+
+    def begun_before(self, time: float) -> "History":
+        """Those conversations, followed to the end of the log, with their customers' later ones."""
+        begun = self.conversations.first_times < time
+        if not begun.any():
+            raise EbbtideError("no conversation begins between --since and --until")
+        wanted = begun | ((self.customers >= 0) & np.isin(self.customers, self.customers[begun]))
+        return self if begun.all() else replace(self.take(np.flatnonzero(wanted)), judged_before=time)
+
+    @property
+    def judged(self) -> "History":
+        begun = self.conversations.first_times < self.judged_before
+        return self if begun.all() else self.take(np.flatnonzero(begun))
 
     def split(self, share: float) -> tuple["History", "History"]:
         """The given share of the conversations that began first, and the rest."""

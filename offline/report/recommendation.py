@@ -9,7 +9,6 @@ from ...engine.routing.ranking import RoutingPolicy
 from ..display.durations import UNKNOWN, duration, durations, in_hours, percent, rate
 from ..display.words import counted, paragraphs, sentence, wrapped
 from ..tuning import Comparison, Tuning
-from ..tuning.choosing import UNCERTAIN_GAIN
 from ..tuning.wording import RULE_TITLES
 from ..what_if.verdict import best_routing, is_overloaded, routing_in_words
 from .study import Study
@@ -201,8 +200,6 @@ def _reasons(tuning: Tuning) -> Iterator[str]:
         yield from _against_a_timeout_that_cut_the_log(tuning)
     else:
         yield from _against_present(comparisons.present, comparisons.present_risk, chosen.rule)
-    if UNCERTAIN_GAIN in tuning.verdict:
-        yield f"The rule is chosen over an equally safe timeout. {UNCERTAIN_GAIN}"
     if (open_share := 1 - chosen.closing_share) >= _NOTABLE_SHARE:
         yield (
             f"At {open_share:.0%} of the signals the customer had written last. Ebbtide then says that a "

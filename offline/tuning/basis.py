@@ -15,6 +15,7 @@ from ..history.cuts import (
     is_about,
     is_cut_at,
     is_swept_after,
+    may_hide_a_cut,
     share_closed_after,
     stops_short_of,
     timer_in,
@@ -51,6 +52,8 @@ class Basis:
     """The timeout that was given, if the log shows another."""
     overstatement: str | None = None
     """Why savings against the timeout may be too high, though the risks hold."""
+    may_hide_a_timeout: bool = False
+    """Whether the log is taken as uncut only for want of evidence."""
 
     @property
     def name(self) -> RiskBasis:
@@ -81,6 +84,16 @@ class Basis:
         )
 
     @property
+    def caution(self) -> str | None:
+        if not self.may_hide_a_timeout:
+            return None
+        return (
+            "This log is too small to show whether a timeout cut it. If your platform closes silent "
+            "conversations, the true risk is higher: give its timeout with --present-timeout. If it does "
+            "not, say so with --natural-ends."
+        )
+
+    @property
     def inference(self) -> str | None:
         """Says so if the timeout is not the user's word."""
         if not (self.is_timeout_inferred and self.timeout_seconds):
@@ -106,6 +119,13 @@ def basis_of(
 
     The return window is that of the history's settings, else `window_seconds`, else the log's own.
     """
+    basis, linked = _basis_of(history, timeout_seconds, window_seconds)
+    return basis, linked.judged
+
+
+def _basis_of(
+    history: History, timeout_seconds: float | None, window_seconds: float | None
+) -> tuple[Basis, History]:
     timer = timer_in(history)
     timeout, is_cut, later_edge = _timeout(history, timer, timeout_seconds)
     is_inferred = timeout != timeout_seconds
@@ -126,7 +146,10 @@ def basis_of(
         return replace(basis, returns="hidden", reason=reason), with_natural_ends(history)
     if _is_often_reopened(history) or timer:
         return _under_old_ids(history, basis, window, timer)
-    basis = replace(basis, looks_cut_at=edge_of_gaps(history))
+    edge, is_told = edge_of_gaps(history), timeout or np.isinf(history.conversations.observed_until).all()
+    basis = replace(
+        basis, looks_cut_at=edge, may_hide_a_timeout=not (edge or is_told) and may_hide_a_cut(history)
+    )
     if history.closed.any():
         reason = "The closes show no fixed timeout. The returns that they hide are estimated."
         return replace(basis, returns="estimated", reason=reason), history

@@ -20,8 +20,8 @@ from ...models.jit import Floats
 from ...models.model import Model
 from .frontier import Sweep, on_the_clock, sweep
 from .outcomes import Outcome, outcome_of, verdicts_on
-from .policies import at_threshold, with_calibration
-from .signals import first_signals
+from .policies import GUARD_FIELDS, at_threshold, with_calibration
+from .signals import first_closes
 from .silences import FOLDS, Silences
 
 _RETURNS_KEPT_IN_SIGHT = 0.95
@@ -30,6 +30,7 @@ _MOST_OVERSHOOT = 1.05
 _SMOOTHED_ERRORS, _WIDEST_SMOOTHING = 3, 0.5
 _STEERING_COST = 0.025
 _MEMORY_RANGE = (15.0, 100.0)
+_LEAST_MEMORY, _MEMORY_PER_PREMATURE = 8.0, 1 / 8
 _MOST_CORRECTED_ON = 5000
 
 
@@ -48,23 +49,26 @@ class Candidate:
 def candidate_for(silences: Silences, policy: ClosurePolicy, risk: float) -> Candidate:
     name, swept = policy.rule.name, sweep(silences, policy)
     curve = swept.curve()
-    wanted = np.array([min(max(_smoothed_threshold(curve, risk, len(silences)), curve.thresholds[0]), 1e14)])
+    closes = max(int(silences.ends_closable(policy.rule).sum()), 1)
+    wanted = np.array([min(max(_smoothed_threshold(curve, risk, closes), curve.thresholds[0]), 1e14)])
     threshold = float(on_the_clock(name, wanted, silences)[0])
     if _overshoots(silences, policy, threshold, risk):  # gaps pile up on one length, so take the safe side
         threshold = next((it for it in curve.thresholds if it > threshold), threshold)
     reaches = name == "timeout" or curve.risk[-1] <= risk
     if name == "timeout":
-        threshold = min(threshold, policy.longest_wait_seconds)
+        if not silences.closable_gaps(policy.rule).any():  # then nothing says that a short wait is safe
+            threshold = float(silences.gaps[np.isfinite(silences.gaps)].max(initial=threshold))
+        threshold = min(threshold, policy.compiled.longest_wait_seconds)
     policy = at_threshold(policy, threshold)
     return Candidate(policy, silences, swept, outcome_of(silences, policy), reaches)
 
 
-def _smoothed_threshold(curve: Curve, risk: float, conversations: int) -> float:
-    """Averaged over the risks that so few conversations cannot tell from `risk`.
+def _smoothed_threshold(curve: Curve, risk: float, closes: int) -> float:
+    """Averaged over the risks that so few closes cannot tell from `risk`.
 
     Otherwise the luck of the handful of conversations nearest the threshold would decide between rules.
     """
-    reach = min(_SMOOTHED_ERRORS / math.sqrt(conversations * risk * (1 - risk)), _WIDEST_SMOOTHING)
+    reach = min(_SMOOTHED_ERRORS / math.sqrt(closes * risk * (1 - risk)), _WIDEST_SMOOTHING)
     places = np.linspace(-1, 1, 17)
     nearby = [curve.threshold_at(chance_of(log_odds(risk) + reach * place)) for place in places]
     smoothed = math.exp(np.average(np.log(nearby), weights=1 - places**2))
@@ -74,14 +78,14 @@ def _smoothed_threshold(curve: Curve, risk: float, conversations: int) -> float:
 
 
 def _overshoots(silences: Silences, policy: ClosurePolicy, threshold: float, risk: float) -> bool:
-    verdicts = verdicts_on(silences, *first_signals(silences, policy, np.array([threshold])))
+    verdicts = verdicts_on(silences, policy.rule, *first_closes(silences, policy, np.array([threshold])))
     return bool(verdicts.premature.sum() > _MOST_OVERSHOOT * risk * verdicts.weights.sum() + 1)
 
 
 def tuned_model(chosen: Candidate, candidates: list[Candidate], risk: float, adaptive: bool) -> Model:
     """The model with the chosen rule, and the curves that let a flag switch to any other."""
     policy, name, silences = chosen.policy, chosen.policy.rule.name, chosen.silences
-    (rows,), (waits,) = first_signals(silences, policy, np.array([policy.threshold]))
+    (rows,), (waits,) = first_closes(silences, policy, np.array([policy.threshold]))
     returns = (silences.gaps[rows] - waits)[np.isfinite(silences.gaps[rows])]
     idle_limit = _idle_limit(chosen, risk, silences.gaps[rows])
     learned = next((it for it in candidates if it.policy.rule.name == "learned"), None)
@@ -99,8 +103,8 @@ def tuned_model(chosen: Candidate, candidates: list[Candidate], risk: float, ada
     if name == "nudges":
         closure["nudges"] = policy.rule.nudges
     closure |= {"risk": risk, "adaptive": adaptive, "idle_limit_seconds": idle_limit}
-    if policy.rule.close_on_thanks:  # left out otherwise, since earlier releases refuse the key
-        closure["close_on_thanks"] = True
+    # Only what is not the default, since earlier releases refuse keys that they do not know.
+    closure |= policy.rule.model_dump(include=GUARD_FIELDS, exclude_defaults=True)
     return with_calibration(policy.model, calibration).with_fields(closure=closure)
 
 
@@ -121,7 +125,7 @@ def _idle_limit(chosen: Candidate, risk: float, ending_gaps: Floats) -> float:
     threshold = policy.threshold
     if policy.rule.name != "learned":  # whose waits stop at the limit anyway
         threshold = max(threshold, curve.threshold_at(risk * math.exp(-MOST_ADJUSTMENT)))
-    longest = 2 * first_signals(chosen.silences, policy, np.array([threshold])).waits.max()
+    longest = 2 * first_closes(chosen.silences, policy, np.array([threshold])).waits.max()
     premature = ending_gaps[np.isfinite(ending_gaps)]
     in_sight = np.quantile(premature, _RETURNS_KEPT_IN_SIGHT) if len(premature) else 0
     return min(DAY * max(math.ceil(max(longest, in_sight) / DAY), 1), LONGEST_SECONDS)
@@ -136,15 +140,17 @@ def _memory(swept: Sweep, risk: float) -> float:
     frontier = swept.frontier()
     steepness = math.log(max(frontier.wait_at(risk / 2), 1e-9) / max(frontier.wait_at(2 * risk), 1e-9), 4)
     affordable = steepness * (steepness + 1) / (4 * _STEERING_COST)
-    return round(float(np.clip(min(affordable, risk * swept.weights.shape[1]), *_MEMORY_RANGE)), 1)
+    deserved = max(_MEMORY_PER_PREMATURE * risk * np.count_nonzero(swept.weights[-1]), _LEAST_MEMORY)
+    return round(float(min(np.clip(affordable, *_MEMORY_RANGE), deserved)), 1)
 
 
 def _correction(silences: Silences, policy: ClosurePolicy) -> tuple[float, float]:
-    """Platt scaling on first signals, pulled towards no change."""
+    """Platt scaling on first closes, pulled towards no change."""
     it, folds = silences.conversations, silences.folds
     networks = [one_network(policy.hazard, fold) for fold in range(FOLDS)]
-    (rows,), (waits,) = first_signals(silences, policy, np.array([policy.threshold]))
-    premature, weights = (values[-_MOST_CORRECTED_ON:] for values in verdicts_on(silences, rows, waits))
+    (rows,), (waits,) = first_closes(silences, policy, np.array([policy.threshold]))
+    closed = np.flatnonzero(rows >= 0)[-_MOST_CORRECTED_ON:]
+    premature, weights = (values[closed] for values in verdicts_on(silences, policy.rule, rows, waits))
 
     def stated(index: int) -> float:
         so_far = it.rows[it.starts[index] : rows[index] + 1]
@@ -152,7 +158,7 @@ def _correction(silences: Silences, policy: ClosurePolicy) -> tuple[float, float
         chances = forecast(networks[folds[index]], policy.packed, so_far, len(so_far), so_far.item(0), cues)
         return log_odds(chance_of_return(policy.hazard, chances, float(waits[index]) + ROUNDING_SECONDS))
 
-    odds = np.array([stated(index) for index in range(len(it))[-_MOST_CORRECTED_ON:]])
+    odds = np.array([stated(index) for index in closed.tolist()])
     centre = float(odds.mean())
 
     def loss(change: Floats) -> tuple[float, Floats]:

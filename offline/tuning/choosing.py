@@ -12,11 +12,9 @@ from .frontier import ratio_interval
 from .learning import can_learn, learn_hazard
 from .policies import limit_for_nudges, unlimited, with_hazard
 from .silences import Silences
-from .wording import RULE_TITLES
 
 # A timeout is simpler than any other rule, and timing simpler than text, so each must be beaten by a margin.
 _RATIO_TO_BEAT_A_TIMEOUT, _RATIO_TO_KEEP_CUES = 0.99, 0.97
-UNCERTAIN_GAIN = "The gain is likely but not certain: on more conversations a timeout could be as quick."
 
 
 class Rivals(NamedTuple):
@@ -25,7 +23,7 @@ class Rivals(NamedTuple):
     """Whether the learned rule reads cues; None if there were none to try."""
 
 
-def rivals_of(timeout: Candidate, risk: float, shared: dict[str, Any]) -> Rivals:
+def rivals_of(timeout: Candidate, risk: float, shared: dict[str, Any], may_learn: bool) -> Rivals:
     """`shared` is what every rule has in common."""
     model, silences, limit = timeout.policy.model, timeout.silences, limit_for_nudges(timeout.sweep)
     nudges = (
@@ -35,7 +33,7 @@ def rivals_of(timeout: Candidate, risk: float, shared: dict[str, Any]) -> Rivals
         min((candidate_for(silences, policy, risk) for policy in nudges), key=_wait),
         candidate_for(silences, unlimited(model, name="zeta", **shared), risk),
     ]
-    if not can_learn(silences):
+    if not (may_learn and can_learn(silences)):
         return Rivals(candidates, None)
     on_timing = _learned(model, replace(silences, cues=np.full_like(silences.cues, -1)), risk, shared)
     if not (silences.cues > 0).any():
@@ -57,23 +55,18 @@ def _wait(candidate: Candidate) -> float:
 def choose(candidates: list[Candidate], risk: float) -> tuple[Candidate, str]:
     """The choice and the reason for it, from the very waits that the table shows. The timeout is first.
 
-    No proof of a gain is asked for: the risk is the same either way, and a wrong choice between rules that
-    are too close to call costs little.
+    A guarded timeout needs no model, so it must be beaten beyond chance. Where every signal is a close, as
+    in the paper, the shortest wait wins.
     """
     timeout, best = candidates[0], min(candidates, key=_wait)
+    simple = timeout.outcome.title
     if best is timeout:
-        return timeout, "Nothing beats a timeout here, so the timeout is chosen."
-    ratio, (ours, theirs) = _wait(best) / _wait(timeout), durations(_wait(best), _wait(timeout))
-    comparison = (
-        f"At this risk the {RULE_TITLES[best.policy.rule.name]} waits {ratio:.2f} times as long as a "
-        f"timeout, {ours} against {theirs}"
-    )
-    if ratio > _RATIO_TO_BEAT_A_TIMEOUT:
-        return (
-            timeout,
-            f"Nothing beats a timeout by enough to matter, so the timeout is chosen. {comparison}.",
-        )
-    verdict = f"{comparison}, so it is chosen."
-    if ratio_interval(best.sweep, timeout.sweep, risk)[1] > 1:
-        verdict += f" {UNCERTAIN_GAIN}"
-    return best, verdict
+        return timeout, f"Nothing beats a {simple} here, so it is chosen."
+    ours, theirs = durations(_wait(best), _wait(timeout))
+    comparison = f"At this risk the {best.outcome.title} waits {ours}, and a {simple} {theirs}."
+    if _wait(best) > _RATIO_TO_BEAT_A_TIMEOUT * _wait(timeout):
+        return timeout, f"{comparison} That is too little to matter, so the {simple} is chosen."
+    if ratio_interval(best.sweep, timeout.sweep, risk)[1] < 1:
+        return best, f"{comparison} That is beyond chance, so the {best.outcome.title} is chosen."
+    best = timeout if best.policy.rule.when_reply_owed == "signal" else best
+    return best, f"{comparison} That could be chance. The {best.outcome.title} is chosen."

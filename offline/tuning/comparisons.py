@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from ...engine.closure.deadlines import ClosurePolicy
+from ...engine.closure.rule import Rule
 from ...models.model import HOUR
 from .basis import Basis
 from .frontier import Frontier
 from .outcomes import Outcome, outcome_of
-from .policies import at_threshold, unlimited
+from .policies import GUARD_FIELDS, at_threshold, timeout_of
 from .silences import Silences
 from .support import smallest_risk_in
 
@@ -21,34 +22,34 @@ class Comparison:
     """The rule's mean wait."""
     risk: float
     freed_slot_hours: float
-    """For every 1,000 conversations. Only a signal that closes frees anything. It may be negative."""
+    """The shorter wait before each close, for every 1,000 conversations. It may be negative."""
 
     @classmethod
     def of(cls, rule: Outcome, timeout_seconds: float, timeout_risk: float | None) -> "Comparison":
-        by_closes = rule.closing_share * (timeout_seconds - rule.closing_wait_seconds)
-        # A rule may buy short waits before its closes with long ones before its reminders, and those count.
-        freed = 1000 * min(by_closes, timeout_seconds - rule.mean_wait_seconds) / HOUR
+        freed = 1000 * rule.closing_share * (timeout_seconds - rule.mean_wait_seconds) / HOUR
         return cls(timeout_seconds, timeout_risk, rule.mean_wait_seconds, rule.risk, freed)
 
 
 @dataclass(frozen=True)
 class Comparisons:
     equal_risk: Comparison
-    """The rule as it is set, beside a timeout of the same risk."""
+    """The rule as it is set, beside a guarded timeout of the same risk."""
     present: Comparison | None
     """The rule as it is set, beside today's timeout."""
     present_risk: Comparison | None
     """The rule moved to the risk of today's timeout, where that is known and within the rule's reach."""
 
 
-def present_outcome(silences: Silences, policy: ClosurePolicy, basis: Basis) -> Outcome | None:
-    """Of today's timeout, which closes whether or not a reply is owed."""
+def plain_outcome(silences: Silences, rule: Rule, seconds: float) -> Outcome:
+    """Of a timeout that closes whether or not a reply is owed. `rule` only says when one is."""
+    owed = rule.model_dump(include=GUARD_FIELDS) | {"when_reply_owed": "close"}
+    return outcome_of(silences, timeout_of(seconds, **owed))
+
+
+def present_outcome(silences: Silences, rule: Rule, basis: Basis) -> Outcome | None:
     if basis.timeout_seconds is None:
         return None
-    timeout = unlimited(
-        policy.model, name="timeout", timeout_seconds=basis.timeout_seconds, when_reply_owed="close"
-    )
-    outcome = outcome_of(silences, timeout)
+    outcome = plain_outcome(silences, rule, basis.timeout_seconds)
     return outcome.with_unknown_risk() if basis.name == "added" else outcome
 
 
@@ -70,7 +71,7 @@ def compare(
         return Comparisons(equal_risk, None, None)
     today, own = (present.mean_wait_seconds, present.risk if present.is_risk_known else None), None
     frontier = by_rule.get(outcome.rule) if outcome.rule != "timeout" else None
-    if frontier and present.risk >= smallest_risk_in(len(silences)) and frontier.reaches(present.risk):
+    if frontier and present.risk >= smallest_risk_in(outcome.closes) and frontier.reaches(present.risk):
         moved = at_threshold(policy, frontier.threshold_at(present.risk))
         own = Comparison.of(outcome_of(silences, moved), *today)
     return Comparisons(equal_risk, Comparison.of(outcome, *today), own)

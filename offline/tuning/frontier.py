@@ -7,10 +7,10 @@ import numpy as np
 
 from ...engine.closure.calibration import Curve
 from ...engine.closure.deadlines import ClosurePolicy
-from ...engine.closure.rule import LONGEST_SECONDS, RuleName
+from ...engine.closure.rule import LONGEST_SECONDS, Rule, RuleName
 from ...models.jit import Floats, Ints
 from .outcomes import verdicts_on
-from .signals import Signals, first_signals
+from .signals import Signals, first_closes
 from .silences import Silences
 
 _COARSE, _FINE = 32, 64
@@ -22,6 +22,7 @@ _RANGES: dict[RuleName, tuple[float, float]] = {
     "learned": (0.001, 1e14),
 }
 _RESAMPLES = 200
+_NO_CLOSES = 1e-12
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,13 @@ class Sweep:
     weighted_waits: Floats
 
     @classmethod
-    def of(cls, silences: Silences, rule: RuleName, thresholds: Floats, signals: Signals) -> Self:
-        premature, weights = verdicts_on(silences, *signals)
-        return cls(rule, thresholds, premature, weights, weights * signals.waits)
+    def of(cls, silences: Silences, rule: Rule, thresholds: Floats, signals: Signals) -> Self:
+        premature, weights = verdicts_on(silences, rule, *signals)
+        return cls(rule.name, thresholds, premature, weights, weights * signals.waits)
 
     @property
     def risks(self) -> Floats:
-        risks: Floats = self.premature.sum(1) / self.weights.sum(1)
+        risks: Floats = self.premature.sum(1) / self.weights.sum(1).clip(_NO_CLOSES)
         return risks
 
     def frontier(self) -> Frontier:
@@ -75,7 +76,7 @@ class Sweep:
 
     def resampled(self, counts: Floats) -> list[Frontier]:
         """A frontier for each column of `counts`, which says how often each conversation is taken."""
-        taken = self.weights @ counts
+        taken = (self.weights @ counts).clip(_NO_CLOSES)
         risks, waits = (self.premature @ counts / taken).T, (self.weighted_waits @ counts / taken).T
         return [Frontier.through(self.rule, self.thresholds, *it) for it in zip(risks, waits, strict=True)]
 
@@ -92,7 +93,7 @@ def sweep(silences: Silences, policy: ClosurePolicy) -> Sweep:
 
     def between(least: float, most: float, count: int) -> Sweep:
         thresholds = np.unique(on_the_clock(name, np.geomspace(least, most, count), silences))
-        return Sweep.of(silences, name, thresholds, first_signals(silences, policy, thresholds))
+        return Sweep.of(silences, policy.rule, thresholds, first_closes(silences, policy, thresholds))
 
     coarse = between(*_RANGES[name], _COARSE)
     return between(*moving_range(coarse), _FINE)

@@ -11,7 +11,7 @@ from ...models.hazard.features import FEATURES, features
 from ...models.hazard.waits import FEATURE, Hazard, inputs_of
 from ...models.jit import Floats, Ints, kernel
 from .network import Design, Matrix, Sample, train
-from .silences import FOLDS, Silences
+from .silences import FOLDS, UNGUARDED, Silences
 
 _MOST_SILENCES = 200_000
 _OUTPUTS = 8
@@ -57,7 +57,7 @@ def learn_hazard(silences: Silences, packed: Floats) -> Hazard:
     )
     first[:, :-1] *= scales[:, None]
     cells = np.column_stack((ends, (levels.mean(0) @ design.shape + offsets).round(4), places))
-    beyond = max(float(silences.follow_up.chance_of_return(ends[-1:])[0]), 0.5 / len(silences))
+    beyond = max(float(silences.follow_up(UNGUARDED).chance_of_return(ends[-1:])[0]), 0.5 / len(silences))
     return Hazard(ramps, first, second, third, cells, beyond, LONGEST_SECONDS)
 
 

@@ -12,9 +12,12 @@ from ...engine.section import DAY
 from ...models.errors import EbbtideError
 from ...models.hazard.file import HazardFile
 from ...models.hazard.waits import Hazard
-from ...models.model import HOUR, Model
+from ...models.model import BUILT_IN, HOUR, Model
 from .basis import Basis
 from .frontier import Sweep
+
+GUARD_FIELDS = {"when_reply_owed", "close_on_thanks", "remind_on_wait"}
+"""Those of a rule that say in which silences it may close."""
 
 
 def with_calibration(model: Model, calibration: Calibration) -> Model:
@@ -32,13 +35,19 @@ def unlimited(model: Model, **rule: Any) -> ClosurePolicy:
     return ClosurePolicy(model, Rule(**{"idle_limit_seconds": LONGEST_SECONDS, **rule}))
 
 
+def timeout_of(seconds: float, **rule: Any) -> ClosurePolicy:
+    return unlimited(
+        BUILT_IN["paper-bhp"], name="timeout", timeout_seconds=seconds, **rule
+    )  # it reads no model
+
+
 def at_threshold(policy: ClosurePolicy, threshold: float) -> ClosurePolicy:
     name = policy.rule.name
     setting = {THRESHOLD_OF[name]: math.exp(-1 / threshold) if name == "zeta" else threshold}
     return ClosurePolicy(policy.model, policy.rule.model_copy(update=setting))
 
 
-def with_basis(model: Model, basis: Basis, longest_gap_seconds: float) -> Model:
+def with_basis(model: Model, basis: Basis, longest_gap_seconds: float, longest_wait_seconds: float) -> Model:
     """Where no window was needed to tune, the engine gets one that covers every return that was counted."""
     covering = max(math.ceil(longest_gap_seconds / HOUR), 1) * HOUR if basis.name == "total" else None
     window = basis.return_window_seconds or covering
@@ -46,8 +55,10 @@ def with_basis(model: Model, basis: Basis, longest_gap_seconds: float) -> Model:
         risk_basis=basis.name,
         present_timeout_seconds=basis.timeout_seconds if basis.name == "added" else None,
         return_window_seconds=window and min(window, LONGEST_SECONDS),
+        risk_of="closes",
+        longest_wait_seconds=min(longest_wait_seconds, LONGEST_SECONDS),
     )
-    return model.with_fields(**scope.model_dump(exclude_none=True))
+    return model.with_fields(**scope.model_dump(exclude_none=True, exclude_unset=True))
 
 
 def check_timeout(seconds: float | None) -> None:

@@ -1,8 +1,9 @@
-"""Each conversation's first signal under a rule, for many thresholds at once, as the engine would send it."""
+"""Each conversation's first close under a rule, for many thresholds at once, as the engine would send it."""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...engine.closure.deadlines import ClosurePolicy
 from ...engine.closure.kernel import NUDGES, ZETA, CompiledRule, deadline, forecast
@@ -19,7 +20,7 @@ class Signals(NamedTuple):
     """Indexed by threshold, then by conversation."""
 
     rows: Ints
-    """The last message before the signal."""
+    """The last message before the signal, or -1 if none is sent."""
     waits: Floats
     """In open time."""
 
@@ -37,12 +38,27 @@ class _Traffic(NamedTuple):
     open_step_times: Floats
     limits: Floats
     """Per row: the silence after which the conversation expires."""
+    counted: NDArray[np.bool_]
+    """Per row: whether a signal after it is of the kind that is looked for."""
     networks: Ints
     """Per conversation: the one network that may judge it, or -1 for all."""
 
 
-def first_signals(silences: Silences, policy: ClosurePolicy, thresholds: Floats) -> Signals:
-    """Under `policy` with each of the rising `thresholds`. An expiry is a signal too."""
+def first_closes(silences: Silences, policy: ClosurePolicy, thresholds: Floats) -> Signals:
+    """Under `policy` with each of the rising `thresholds`. An expiry closes too, unless a reply is owed."""
+    return _first_signals(silences, policy, thresholds, ~silences.reminds(policy.rule))
+
+
+def are_reminded(silences: Silences, policy: ClosurePolicy) -> NDArray[np.bool_]:
+    """Per conversation: whether the rule is ever met while a reply is owed."""
+    found = _first_signals(silences, policy, np.array([policy.threshold]), silences.reminds(policy.rule))
+    reminded: NDArray[np.bool_] = found.rows[0] >= 0
+    return reminded
+
+
+def _first_signals(
+    silences: Silences, policy: ClosurePolicy, thresholds: Floats, counted: NDArray[np.bool_]
+) -> Signals:
     it, shape = silences.conversations, (len(silences), len(thresholds))
     traffic = _Traffic(
         starts=it.starts,
@@ -54,6 +70,7 @@ def first_signals(silences: Silences, policy: ClosurePolicy, thresholds: Floats)
         steps=it.steps,
         open_step_times=silences.open_step_times,
         limits=expiry_limits(silences, policy),
+        counted=counted,
         networks=silences.folds if silences.taught else np.full(len(silences), -1),
     )
     found = Signals(np.full(shape, -1), np.zeros(shape))
@@ -95,7 +112,7 @@ def _sweep(
         steps = slice(traffic.step_starts[index], traffic.step_starts[index + 1])
         judge = hazard if network < 0 else one_network(hazard, network)
         for row in range(start, traffic.starts[index + 1]):
-            if traffic.gaps[row] == 0 or not left:
+            if traffic.gaps[row] == 0 or not (left and traffic.counted[row]):
                 continue
             sent_at, so_far = rows[row, TIME], rows[max(start, row + 1 - ROWS_SUMMED) : row + 1]
             cues, path = (traffic.cues[row, 0], traffic.cues[row, 1]), traffic.steps[steps]

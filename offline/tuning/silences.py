@@ -1,8 +1,8 @@
 """History as closure rules meet it: a silence after each message, and how long the last one was watched."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,12 @@ from ...models.jit import Floats, Ints
 from ..history.history import History
 
 FOLDS = 5
+UNGUARDED = Rule(when_reply_owed="close")
 
 _STILL_WATCHED = 0.2
 _STEP = math.sqrt(2)
 _SLOWEST_FADE = 0.85
+_GAPS_TO_HAVE_SEEN = 10
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,13 @@ class Silences:
     """Like those two, as in `History`."""
     watched: Floats
     """Per conversation: how long its last silence was watched."""
-    follow_up: FollowUp
+    pools: NDArray[Any]
+    queues: NDArray[Any]
     resolution_seconds: float
     owed_limit_seconds: float
     taught: bool = False
     """Whether the learned rule was made from these. Each is then judged by the network that never saw it."""
+    _follow_ups: dict[object, FollowUp] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.conversations)
@@ -94,10 +98,38 @@ class Silences:
         """Per conversation. They are counted from the newest, so that leaving out old ones changes none."""
         return np.arange(len(self))[::-1] % FOLDS
 
+    def owed(self, rule: Rule) -> NDArray[np.bool_]:
+        """Per row: whether the customer then waits for a reply, as the rule sees it."""
+        asked = self.reply_owed & ~(self.thanked & rule.close_on_thanks)
+        return asked | (self.promised & rule.remind_on_wait)
+
     def reminds(self, rule: Rule) -> NDArray[np.bool_]:
         """Per row: whether the rule's signal after it would be `reply_owed`, which closes nothing."""
-        asked = self.reply_owed & ~(self.thanked & rule.close_on_thanks)
-        return (asked | (self.promised & rule.remind_on_wait)) & (rule.when_reply_owed == "signal")
+        return self.owed(rule) & (rule.when_reply_owed == "signal")
+
+    def ends_closable(self, rule: Rule) -> NDArray[np.bool_]:
+        """Per conversation: whether it gets a close in the end, however long the rule waits."""
+        return ~self.reminds(rule)[self.conversations.starts[1:] - 1]
+
+    def closable_gaps(self, rule: Rule) -> Floats:
+        """Per row: the silence in which a close would be premature, or 0."""
+        return np.where(np.isfinite(self.gaps) & ~self.reminds(rule), self.gaps, 0.0)
+
+    def follow_up(self, rule: Rule) -> FollowUp:
+        """Of the silences in which the rule may close. Those in which a reply is owed end otherwise."""
+        key = rule.when_reply_owed, rule.close_on_thanks, rule.remind_on_wait
+        if key not in self._follow_ups:
+            gaps, watched = self.closable_gaps(rule), self.watched[self.ends_closable(rule)]
+            self._follow_ups[key] = FollowUp.of(gaps[gaps > 0], watched if len(watched) else self.watched)
+        return self._follow_ups[key]
+
+    def longest_seen_seconds(self, rule: Rule) -> float:
+        """The longest silence that the log says anything about. A few stray ones say nothing."""
+        gaps, it = self.closable_gaps(rule), self.conversations
+        gaps = gaps if gaps.any() else np.nan_to_num(self.gaps, posinf=0)
+        rank = min(_GAPS_TO_HAVE_SEEN, int(np.count_nonzero(gaps)) // _GAPS_TO_HAVE_SEEN + 1)
+        seen = max(self.follow_up(rule).horizon_seconds, float(np.partition(gaps, -rank)[-rank]))
+        return max(min(seen, float(it.last_times.max() - it.first_times.min())), self.resolution_seconds, 1.0)
 
 
 def silences_of(history: History) -> Silences:
@@ -106,10 +138,9 @@ def silences_of(history: History) -> Silences:
     marks = np.nan_to_num(recorded.rows[:, [SENTIMENT, WORDS]], nan=-np.inf).T
     order = np.lexsort((*marks, -recorded.rows[:, SENDER], recorded.rows[:, TIME], owners))
     rows = recorded.rows[order]
-    gaps, watched = history.gaps, history.last_silences
     return Silences(
         conversations=replace(recorded, rows=rows),
-        gaps=gaps,
+        gaps=history.gaps,
         open_times=history.in_open_time(rows[:, TIME], recorded.lengths),
         open_step_times=history.in_open_time(recorded.steps[:, TIME], np.diff(recorded.step_starts)),
         # Sorting moves rows within a tie, but only a tie's last row can be signalled, and it knows them all.
@@ -117,8 +148,9 @@ def silences_of(history: History) -> Silences:
         promised=history.debts.promised,
         thanked=history.thanked,
         cues=history.cues,
-        watched=watched,
-        follow_up=FollowUp.of(gaps[(gaps > 0) & np.isfinite(gaps)], watched),
+        watched=history.last_silences,
+        pools=history.pools,
+        queues=history.queues,
         resolution_seconds=history.resolution_seconds,
         owed_limit_seconds=history.settings.owed_limit_seconds,
     )

@@ -1,15 +1,15 @@
-"""An adaptive rule's first signals. Its threshold ties conversations together, so they run in time order."""
+"""An adaptive rule's first closes. Its threshold ties conversations together, so they run in time order."""
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from ...engine.closure.deadlines import ClosurePolicy
 from ...engine.closure.hours import after
 from ...engine.monitoring.risk import RiskTracker
-from ...engine.outputs import Signal, SignalKind
+from ...engine.outputs import Signal
 from ...engine.state.transcript import Transcript
 from ...models.array_layout import TIME
 from ...models.intensity import NO_TAIL
@@ -21,25 +21,24 @@ from .silences import Silences
 _RETURN, _MESSAGE, _SIGNAL = range(3)
 
 
-def steered_signals(history: History, silences: Silences, policy: ClosurePolicy) -> Signals:
+def steered_closes(history: History, silences: Silences, policy: ClosurePolicy) -> Signals:
     """Under the engine's own policy and risk tracker, and the same K and hours as a fixed threshold gets.
 
     A replay would not do: the log's closes would come before many signals, and hide the rest of the returns.
     """
-    it, limits, reminds = (
-        silences.conversations,
-        expiry_limits(silences, policy),
-        silences.reminds(policy.rule),
-    )
-    found = Signals(np.zeros(len(it), dtype=np.int64), np.zeros(len(it)))
+    it, limits = silences.conversations, expiry_limits(silences, policy)
+    may_close = (silences.gaps > 0) & ~silences.reminds(policy.rule)
+    found = Signals(np.full(len(it), -1), np.zeros(len(it)))
     trackers: dict[object, RiskTracker] = defaultdict(lambda: RiskTracker(policy))
     signals: dict[int, Signal] = {}
-    silent = [_rows_with_silence(silences, index) for index in range(len(it))]
+    silent = [
+        iter((start + np.flatnonzero(may_close[start:end])).tolist()) for start, end in pairwise(it.starts)
+    ]
     agenda: list[tuple[float, int, int, int]] = []  # time, step, conversation, row
 
     def expect_message(index: int) -> None:
-        row = next(silent[index])
-        heapq.heappush(agenda, (it.rows.item(row, TIME), _MESSAGE, index, row))
+        if (row := next(silent[index], None)) is not None:
+            heapq.heappush(agenda, (it.rows.item(row, TIME), _MESSAGE, index, row))
 
     for index in range(len(it)):
         expect_message(index)
@@ -60,16 +59,12 @@ def steered_signals(history: History, silences: Silences, policy: ClosurePolicy)
                 continue
             found.rows[index], found.waits[index] = row, wait
             if due - time <= limits[row]:  # else it expires, which the tracker does not count
-                kind: SignalKind = "reply_owed" if reminds[row] else "close"
                 at = after(history.hours[index], time, wait)
-                signals[index] = Signal(kind, "", at, p_done, policy.withholds(history.ids[index], kind))
+                signals[index] = Signal(
+                    "close", "", at, p_done, policy.withholds(history.ids[index], "close")
+                )
                 heapq.heappush(agenda, (at, _SIGNAL, index, row))
     return found
-
-
-def _rows_with_silence(silences: Silences, index: int) -> Iterator[int]:
-    start, end = silences.conversations.starts[index : index + 2]
-    yield from (start + np.flatnonzero(silences.gaps[start:end])).tolist()
 
 
 def _deadline(

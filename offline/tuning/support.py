@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...engine.closure.rule import Rule
 from ...engine.monitoring.risk import wilson_interval
 from ..display.durations import duration, percent
 from ..history import History
@@ -31,34 +32,31 @@ class Support:
     """A warning that the risk changes over the log. It is not among the notes."""
 
 
-def support_for(outcome: Outcome, history: History, silences: Silences) -> Support:
-    horizon = silences.follow_up.horizon_seconds
-    smallest = smallest_risk_in(len(history))
-    notes = [
-        *_on_size(outcome, smallest),
-        *_on_censoring(outcome, history, silences),
-        *_on_the_data(history),
-    ]
+def support_for(outcome: Outcome, history: History, silences: Silences, rule: Rule) -> Support:
+    horizon = silences.follow_up(rule).horizon_seconds
+    smallest = smallest_risk_in(outcome.closes)
+    on_closes = [*_on_size(outcome, smallest), *_on_censoring(outcome, history, silences, horizon)]
+    notes = [*on_closes * bool(outcome.closes), *_on_the_data(history)]
     watched = horizon if horizon < np.inf else None
     return Support(len(history), int(history.closed.sum()), watched, smallest, notes, drift_in(outcome))
 
 
-def smallest_risk_in(conversations: int) -> float:
-    return min(_EVENTS_NEEDED / conversations, 1.0)
+def smallest_risk_in(closes: int) -> float:
+    return _EVENTS_NEEDED / max(closes, _EVENTS_NEEDED)
 
 
 def _on_size(outcome: Outcome, smallest: float) -> Iterator[str]:
-    count = outcome.conversations
+    count = outcome.closes
     low, high = wilson_interval(outcome.risk * count, count)
     yield (
-        f"{count:,} conversations fix this risk to within about {50 * (high - low):.1f} points, "
+        f"{count:,} closes fix this risk to within about {50 * (high - low):.1f} points, "
         + (f"and say little about risks below {smallest:.1%}." if smallest < 0.5 else "which is far too few.")
     )
 
 
 def drift_in(outcome: Outcome) -> str | None:
     """A warning, if the risk of the later half or of the newest quarter differs by more than chance."""
-    spread = math.sqrt(outcome.risk * (1 - outcome.risk) / outcome.conversations)
+    spread = math.sqrt(outcome.risk * (1 - outcome.risk) / max(outcome.closes, 1))
     for share, later, name in (
         (1 / 2, outcome.risk_by_half[1], "half"),
         (1 / 4, outcome.newest_risk, "quarter"),
@@ -74,11 +72,11 @@ def drift_in(outcome: Outcome) -> str | None:
     return None
 
 
-def _on_censoring(outcome: Outcome, history: History, silences: Silences) -> Iterator[str]:
-    seen, horizon = outcome.premature / outcome.conversations, silences.follow_up.horizon_seconds
+def _on_censoring(outcome: Outcome, history: History, silences: Silences, horizon: float) -> Iterator[str]:
+    seen = outcome.premature / max(outcome.closes, 1)
     if closed := int(history.closed.sum()):
         yield (
-            f"The platform cut off {percent(closed / len(history))} of them, typically after "
+            f"The platform cut off {percent(closed / len(history))} of the conversations, typically after "
             f"{duration(float(np.median(silences.watched[history.closed])))} of silence. They are censored: "
             f"what would have followed is estimated, and past {duration(horizon)} it is extrapolated."
         )
@@ -99,5 +97,5 @@ def _on_censoring(outcome: Outcome, history: History, silences: Silences) -> Ite
 def _on_the_data(history: History) -> Iterator[str]:
     if history.resolution_seconds >= 60:
         yield f"Times are recorded to {duration(history.resolution_seconds)}, and waits are multiples of it."
-    if (queues := len(set(zip(history.pools, history.queues, strict=True)))) > 1:
-        yield f"This mixes {queues:,} queues. If their pace differs, take each alone with --pool and --queue."
+    if (pools := len(set(history.pools))) > 1:
+        yield f"This mixes {pools:,} pools. If their pace differs, take each alone with --pool."

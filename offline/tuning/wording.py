@@ -14,6 +14,11 @@ RULE_TITLES: dict[RuleName, str] = {
 }
 
 
+def title_of(rule: RuleName, is_guarded: bool) -> str:
+    """A guarded rule does not close while a reply is owed."""
+    return "guarded " * (is_guarded and rule == "timeout") + RULE_TITLES[rule]
+
+
 def setting_of(policy: ClosurePolicy) -> str:
     """The threshold in words, such as "after 15 min" or "confidence 0.9"."""
     name, threshold = policy.rule.name, policy.threshold

@@ -6,7 +6,7 @@ import pytest
 
 from ebbtide.cli.main import main
 from ebbtide.models.model import save_model
-from tests.chats import chats, first_signals, premature, tuned
+from tests.chats import chats, first_closes, premature, tuned
 
 
 def write(path, messages):
@@ -34,8 +34,11 @@ def test_tune_writes_a_model_whose_rule_replay_follows(folder, capsys):
     write(folder / "past.csv", chats(500, seed=21))
     assert run("tune past.csv --risk 10% --timeout 15m --out m.json --name chat --details more") == 0
     printed = capsys.readouterr().out
-    assert "the learned rule waits 0." in printed
-    assert "Your timeout waits 15 min" in printed
+    assert "beyond chance" in printed
+    assert all(
+        f"\n{row}" in printed for row in ("today: timeout", "simple: guarded timeout", "chosen: learned")
+    )
+    assert "Today's timeout waits 15 min" in printed
     assert json.loads((folder / "more/tuning.json").read_text())["present"]["wait_quantiles"]["0.9"] == 900
     assert run("replay chats.csv --model m.json --out out") == 0
     assert {(it["rule"], it["model"]) for it in lines(folder / "out/closures.jsonl")} == {("learned", "chat")}
@@ -51,14 +54,14 @@ def test_backtest_reports_what_replay_sends(folder, capsys):
     for flag, name in (("--no-adaptive", "outcome"), ("--adaptive", "steered")):
         assert run(f"replay chats.csv --model m.json {flag} --out out") == 0
         sent = lines(folder / "out/closures.jsonl")
-        waits = [it["idle_seconds"] for it in first_signals(sent).values()]
+        waits = [it["idle_seconds"] for it in first_closes(sent).values()]
         assert figures[name]["premature"] == premature(sent).sum()
-        assert figures[name]["mean_wait_seconds"] == pytest.approx(sum(waits) / 150)
+        assert figures[name]["mean_wait_seconds"] == pytest.approx(sum(waits) / len(waits))
 
 
 def test_a_holdout_flag_splits_the_signals(folder):
-    assert run("replay chats.csv --timeout 5m --holdout 20% --out out") == 0
-    shadowed = first_signals(lines(folder / "out/shadow-closures.jsonl"))
+    assert run("replay chats.csv --close-after 5m --when-reply-owed close --holdout 20% --out out") == 0
+    shadowed = first_closes(lines(folder / "out/shadow-closures.jsonl"))
     assert 15 < len(shadowed) < 45
     assert {it["idle_seconds"] for it in shadowed.values()} == {300}
 

@@ -3,7 +3,6 @@
 import math
 from datetime import datetime
 
-import numpy as np
 import pytest
 from scipy.stats import binomtest
 
@@ -11,12 +10,11 @@ from ebbtide.engine.closure.deadlines import ClosurePolicy
 from ebbtide.engine.closure.rule import Rule, rule_of
 from ebbtide.engine.events import Assignment
 from ebbtide.engine.monitoring.risk import RiskTracker, wilson_interval
-from ebbtide.engine.outputs import Signal
 from ebbtide.engine.settings import EngineSettings
 from ebbtide.offline.log import log_of
 from ebbtide.offline.replay import replay
 from ebbtide.offline.tuning import backtest
-from tests.chats import chats, first_signals, history, premature, tuned
+from tests.chats import chats, first_closes, history, premature, tuned
 from tests.desk import DAY, Desk
 
 PLAIN = {"when_reply_owed": "close"}
@@ -72,7 +70,7 @@ def test_shadow_mode_sends_the_same_signals_where_nobody_acts_on_them():
 def obeyed(events, signals):
     """The log of a platform that closes at each signal, so that what would have followed never comes."""
     ends = {}
-    for name, signal in first_signals(signals).items():
+    for name, signal in first_closes(signals).items():
         ends[name] = datetime.fromisoformat(signal["at"]).timestamp() + 0.0005
     kept = [it for it in events if it.timestamp < ends.get(it.conversation_id, math.inf)]
     return kept + [Assignment(name, at, "closed") for name, at in ends.items()]
@@ -95,7 +93,7 @@ def test_closes_that_hide_every_return_never_shorten_the_wait():
     events = chats(400, seed=4)
     fixed = replayed(events, adaptive=False, **PLAIN)["closures"]
     steered = replayed(obeyed(events, fixed), **PLAIN)
-    assert first_signals(steered["closures"]) == first_signals(fixed)
+    assert first_closes(steered["closures"]) == first_closes(fixed)
     risk = risks(steered["residuals"])["default", None]
     assert (risk["realised"], risk["lower_bound"], risk["asked"]) == (0, True, pytest.approx(0.1))
     assert risk["interval"][1] > 0.1
@@ -107,27 +105,39 @@ def test_closes_that_hide_every_return_never_shorten_the_wait():
         ("learned", 1.7, "close"),
         ("learned", 1.7, "signal"),
         ("timeout", 1.7, "close"),
-        ("zeta", 0.8, "close"),
+        ("zeta", 0.7, "close"),
     ],
 )
 def test_the_adaptive_threshold_steers_back_to_the_target(name, pace, owed):
     events = chats(1500, seed=5, pace=pace)
-    fixed = backtest(history(events), tuned(), Rule(name=name, risk=0.1), curves=False).outcome
+    fixed = backtest(
+        history(events), tuned(), Rule(name=name, risk=0.1, when_reply_owed=owed), curves=False
+    ).outcome
     steered = premature(replayed(events, name=name, when_reply_owed=owed)["closures"])
     assert abs(fixed.risk - 0.1) > 0.035
     assert steered[600:].mean() == pytest.approx(0.1, abs=0.025)
 
 
-def test_replies_that_the_signal_prompted_do_not_lengthen_the_wait():
-    tracker, random = RiskTracker(ClosurePolicy(tuned(), rule_of(tuned()))), np.random.default_rng(0)
-    for index in range(3000):
-        kind, chance = ("reply_owed", 0.8) if index % 2 else ("close", 0.1 * math.exp(-tracker.adjustment))
-        signal = Signal(kind, str(index), 600.0 * index, 0.9, False)
-        tracker.signalled(signal)
-        if random.random() < chance:
-            tracker.followed(signal, signal.at + 30)
-        assert tracker.adjustment < 0.8
-    assert tracker.report()["realised"] > 0.4
+def test_reminders_are_counted_apart_and_move_nothing():
+    events = chats(200, seed=7, pace=2)
+    found = replayed(events, name="timeout", adaptive=False)
+    risk, closes = risks(found["residuals"])["default", None], premature(found["closures"])
+    assert (risk["signals"], risk["premature"]) == (len(closes), closes.sum())
+    assert risk["reminders"] == sum(it["kind"] == "reply_owed" for it in found["closures"]) > 80
+
+
+@pytest.mark.parametrize(("owed_promised", "signals"), [(0.0, 500), (20.0, 0)])
+def test_stored_counts_that_hold_reminders_start_again_under_the_same_threshold(owed_promised, signals):
+    policy = ClosurePolicy(tuned(), rule_of(tuned()))
+    stored = RiskTracker(policy).dump() | {
+        "signals": 500,
+        "premature": 90,
+        "recent_signals": 400.0,
+        "excess": 30.0,
+    }
+    tracker = RiskTracker(policy, stored | {"owed_premature": 0.0, "owed_promised": owed_promised})
+    assert tracker.report()["signals"] == signals
+    assert tracker.adjustment == RiskTracker(policy, stored).adjustment > 0
 
 
 def test_steering_and_the_holdout_survive_a_restart():
@@ -152,9 +162,9 @@ def test_steering_and_the_holdout_survive_a_restart():
     ],
 )
 def test_going_live_keeps_what_the_adaptive_rule_learned_and_another_threshold_does_not(change, is_kept):
-    desk = live(shadow=True).play(*chats(100, seed=6, pace=3)).until(DAY)
+    desk = live(shadow=True, **PLAIN).play(*chats(100, seed=6, pace=3)).until(DAY)
     before = risks(desk.records("residuals"))["default", None]
-    desk.restart().engine.configure(live(**{"shadow": True} | change).engine.settings)
+    desk.restart().engine.configure(live(**{"shadow": True} | PLAIN | change).engine.settings)
     after = risks(desk.until(DAY + 1).restart().records("residuals"))["default", None]
     assert before["asked"] < 0.05
     assert (after["asked"], after["signals"]) == (
@@ -164,10 +174,10 @@ def test_going_live_keeps_what_the_adaptive_rule_learned_and_another_threshold_d
 
 def test_the_silences_that_outlasted_an_outage_of_the_workers_are_no_evidence():
     events = chats(100, seed=6, pace=3)
-    desk = live().play(*events[:200])
+    desk = live(**PLAIN).play(*events[:200])
     watched = desk.engine.pools["default"].queue_stats.by_queue[None].risk.report()["signals"]
     desk.arrive(*events[200:]).engine.advance(events[-1].timestamp)
-    assert len(first_signals(desk.records("closures"))) > 90
+    assert len(first_closes(desk.records("closures"))) > 90
     assert (
         20 < watched <= risks(desk.until(0).records("residuals"))["default", None]["signals"] <= watched + 2
     )

@@ -1,4 +1,4 @@
-"""A backtest's first signals are those that `replay` sends, through a centre's whole week."""
+"""A backtest's first closes are those that `replay` sends, through a centre's whole week."""
 
 import numpy as np
 import pytest
@@ -15,10 +15,10 @@ from ebbtide.offline.log import log_of
 from ebbtide.offline.replay import replay
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.tuning import backtest, with_natural_ends
-from ebbtide.offline.tuning.signals import first_signals as backtested_signals
+from ebbtide.offline.tuning.signals import first_closes as backtested_closes
 from ebbtide.offline.tuning.silences import silences_of
-from ebbtide.offline.tuning.steering import steered_signals
-from tests.chats import chats, first_signals, history, tuned, tuned_on_text, with_cues
+from ebbtide.offline.tuning.steering import steered_closes
+from tests.chats import chats, first_closes, history, tuned, tuned_on_text, with_cues
 from tests.desk import START, action, agent, assigned, customer, says
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri")
@@ -32,23 +32,24 @@ HOURS = {"hours": OFFICE, "overrides": [{"queue": "night", "hours": NIGHTS}]}
 
 
 def assert_agrees(events, **settings):
-    """On each conversation's wait, on the kind of its first signal, and on whether that was premature."""
+    """On which conversations are closed, after what wait, and whether that was premature."""
     log, settings = log_of(events), EngineSettings(**settings)
     records = [record for topic, _, record in replay(log, settings) if topic == "closures"]
-    sent, revoked = first_signals(records), {it.get("revokes") for it in records}
+    sent, revoked = first_closes(records), {it.get("revokes") for it in records}
     past, policy = history_of(log, settings=settings), RuleSelector(settings, "default", {}).of(None)
     silences = silences_of(past)
     if policy.rule.adaptive:
-        rows, waits = steered_signals(past, silences, policy)
+        rows, waits = steered_closes(past, silences, policy)
     else:
-        (rows,), (waits,) = backtested_signals(silences, policy, np.array([policy.threshold]))
-    assert sent.keys() == set(past.ids)
+        (rows,), (waits,) = backtested_closes(silences, policy, np.array([policy.threshold]))
+    assert sent.keys() == set(past.ids[rows >= 0])
     for name, hours, row, wait in zip(past.ids, past.hours, rows, waits, strict=True):
+        if row < 0:
+            continue
         signal, sent_at = sent[name], silences.conversations.rows[row, 0]
         due = hours.after(sent_at, wait) if hours else sent_at + wait
         assert signal["idle_seconds"] == pytest.approx(due - sent_at, abs=1e-3)
         if signal["kind"] != "expired":
-            assert (signal["kind"] == "reply_owed") == silences.reminds(policy.rule)[row]
             assert (signal["id"] in revoked) == np.isfinite(silences.gaps[row])
     return list(sent.values())
 
@@ -78,8 +79,6 @@ def through_the_week(pace=20):
 def test_waits_and_limits_count_each_queues_open_time(rule):
     sent = assert_agrees(through_the_week(), model=tuned(), rule=rule | {"adaptive": False}, **HOURS)
     assert max(it["idle_seconds"] for it in sent) > 86_400
-    if "nudges" in rule:  # which never fires after a customer's message, so the owed limit ends the wait
-        assert min(it["idle_seconds"] for it in sent if it["kind"] == "expired") > 7 * 86_400
 
 
 @pytest.mark.parametrize("form", ["sysbhp", "clockbhp"])
@@ -130,7 +129,7 @@ def test_cues_move_the_learned_wait_and_thanks_close(tick):
         assert_agrees(events, model=tuned_on_text().model, rule=rule | {"close_on_thanks": it})
         for it in (False, True)
     )
-    assert sum(it["kind"] == "close" for it in thanked) > sum(it["kind"] == "close" for it in plain) + 10
+    assert len(thanked) > len(plain) + 10
 
 
 @pytest.mark.parametrize("remind_on_wait", [True, False])

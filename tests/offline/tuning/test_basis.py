@@ -1,7 +1,6 @@
 """Logs that a timeout has cut: what they are found to show, and whether the promise then holds."""
 
 import json
-import re
 from functools import cache
 
 import numpy as np
@@ -20,10 +19,10 @@ from ebbtide.offline.history import history_of
 from ebbtide.offline.log import Log, events_of, log_of
 from ebbtide.offline.replay import replay
 from ebbtide.offline.traffic import simulate_centre
-from ebbtide.offline.tuning import backtest, tune
+from ebbtide.offline.tuning import backtest, tune, with_natural_ends
 from ebbtide.offline.tuning.basis import basis_of
 from ebbtide.offline.tuning.text import as_json, describe_backtest, describe_tuning
-from tests.chats import chats, first_signals, history
+from tests.chats import chats, first_closes, history
 from tests.desk import action, agent, customer
 
 PAPER = BUILT_IN["paper-bhp"]
@@ -187,13 +186,12 @@ def test_a_fixed_wait_that_longer_silences_escaped_is_no_timeout_and_the_reason_
     assert "longer silences were left open" in found.reason
 
 
-def test_the_hours_freed_in_the_verdict_are_those_in_the_table():
-    text = describe_tuning(tuned_under_the_timeout(None))
-    said = re.search(r"closes\s+free\s+(\S+)\s+slot-hours", text)[1]
-    header, chosen = (
-        next(it for it in text.splitlines() if it.startswith(name)) for name in ("Rule", "chosen:")
-    )
-    assert (header.split()[-1], chosen.split()[-1]) == ("Freed", said)
+def test_a_small_log_that_could_hide_its_timeout_is_tuned_with_a_warning():
+    small = cut(log_of(chats(150, seed=34)), 300)
+    assert "too small to show whether a timeout cut it" in " ".join(tune(history_of(small), terms=1).warnings)
+    assert basis_of(history_of(small), 300)[0].caution is None
+    assert basis_of(with_natural_ends(history_of(small)))[0].caution is None
+    assert basis(whole()).caution is None
 
 
 def test_returns_under_the_old_id_show_the_timeouts_true_risk():
@@ -255,7 +253,11 @@ def test_the_added_risk_is_kept_on_other_conversations(risk, promised, within):
     tuning, later = tuned_under_the_timeout(risk), history_of(cut(whole(32), TIMEOUT))
     assert (tuning.model.to_dict()["risk_basis"], tuning.risk) == ("added", promised)
     result = backtest(later, tuning.model, curves=False)
-    assert result.outcome.risk == result.outcome.premature / len(later) == pytest.approx(promised, abs=within)
+    assert (
+        result.outcome.risk
+        == result.outcome.premature / result.outcome.closes
+        == pytest.approx(promised, abs=within)
+    )
     assert result.outcome.mean_wait_seconds < 0.7 * TIMEOUT
 
 
@@ -264,7 +266,7 @@ def test_todays_own_rate_is_unknown_and_never_zero():
     tested = backtest(history_of(cut(whole(), TIMEOUT, closes=True)), tuning.model, curves=False)
     assert tested.outcome == tuning.replayed
     for result, text in ((tuning, describe_tuning(tuning)), (tested, describe_backtest(tested, "m"))):
-        assert "unknown" in next(line for line in text.splitlines() if line.startswith("present"))
+        assert "unknown" in next(line for line in text.splitlines() if line.startswith("today"))
         assert json.loads(json.dumps(as_json(result), allow_nan=False))["present"]["risk"] is None
         assert (result.comparisons.present.timeout_risk, result.comparisons.present_risk) == (None, None)
 
@@ -272,7 +274,7 @@ def test_todays_own_rate_is_unknown_and_never_zero():
 @pytest.mark.parametrize("name", ["learned", "zeta", "timeout"])
 def test_live_no_wait_of_an_added_model_is_longer_than_the_timeout(name):
     settings = EngineSettings(model=tuned_under_the_timeout(None).model, rule={"name": name, "risk": 1e-5})
-    sent = first_signals(record for _, _, record in replay(log_of(chats(40, seed=33)), settings))
+    sent = first_closes(record for _, _, record in replay(log_of(chats(40, seed=33)), settings))
     assert 0.95 * TIMEOUT < max(it["idle_seconds"] for it in sent.values()) <= TIMEOUT
 
 
@@ -285,11 +287,19 @@ def test_a_timeout_that_the_user_states_is_not_cut_short():
 
 
 def test_the_total_risk_is_kept_with_linked_returns_though_the_timeout_had_twice_as_much():
-    tuning = tune(history_of(cut(with_customers(whole(), DAY), 150, closes=True)), terms=1)
+    tuning = tune(history_of(cut(with_customers(whole(), DAY), 150, closes=True)), 0.1, terms=1)
     assert (tuning.risk_basis, tuning.risk) == ("total", 0.1)
     assert tuning.present.risk == pytest.approx(np.mean(longest_gaps(history_of(whole())) > 150), abs=0.005)
     assert judge(history_of(Log(whole(32).messages)), tuning.model).fixed.risk == pytest.approx(0.1, abs=0.03)
     assert 600 < ClosurePolicy(tuning.model, rule_of(tuning.model)).return_window_seconds < DAY
+
+
+def test_todays_risk_is_aimed_at_where_it_is_known_and_none_is_asked_for():
+    tuning = tune(history_of(cut(with_customers(whole(), DAY), 300, closes=True)), terms=1)
+    assert tuning.aims_at_today
+    assert tuning.risk == pytest.approx(tuning.present.risk, abs=0.0005)
+    assert tuning.chosen.risk == pytest.approx(tuning.present.risk, abs=0.005)
+    assert tuning.risk < 0.05
 
 
 def test_a_model_with_an_added_risk_must_name_its_timeout():

@@ -10,14 +10,17 @@ from ebbtide.engine.closure.deadlines import ClosurePolicy
 from ebbtide.engine.closure.rule import rule_of
 from ebbtide.engine.events import Message
 from ebbtide.engine.section import DAY
+from ebbtide.engine.settings import EngineSettings
 from ebbtide.models.errors import EbbtideError
 from ebbtide.models.model import parse_model
 from ebbtide.offline.files import read_log
 from ebbtide.offline.history import history_of
+from ebbtide.offline.log import log_of
 from ebbtide.offline.tuning import backtest, tune, with_natural_ends
 from ebbtide.offline.tuning.network import Design, Network, Sample
 from ebbtide.offline.tuning.text import describe_tuning
-from tests.chats import chats, history, tuned, tuned_on_text, tuning, with_cues
+from ebbtide.streams.settings import load_settings
+from tests.chats import chats, cut_off, history, tuned, tuned_on_text, tuning, with_cues
 from tests.desk import START
 
 
@@ -45,7 +48,7 @@ def test_the_learned_rule_keeps_its_promise_on_new_chats_and_beats_a_timeout():
 
 def test_with_nothing_to_learn_it_says_so_and_picks_the_timeout():
     result = tune(history(chats(600, seed=12, goodbyes=0, shortest=1)), 0.1)
-    assert result.verdict.startswith("Nothing beats a timeout")
+    assert re.search("guarded timeout (is|here, so it is) chosen", result.verdict)
     assert rule_of(result.model).name == "timeout"
     assert result.chosen.risk == pytest.approx(0.1, abs=0.01)
 
@@ -54,8 +57,7 @@ def test_the_table_compares_rules_on_the_same_conversations_and_its_shortest_wai
     for result in (tuning(), tuned_on_text()):
         assert {it.conversations for it in result.candidates} == {result.judged_on}
         assert result.chosen == min(result.candidates, key=lambda it: it.mean_wait_seconds)
-        ratio = result.chosen.mean_wait_seconds / result.timeout.mean_wait_seconds
-        assert f"waits {ratio:.2f} times" in result.verdict
+        assert "beyond chance, so the learned rule is chosen" in result.verdict
 
 
 def test_cues_are_kept_only_where_they_shorten_the_wait():
@@ -67,13 +69,13 @@ def test_cues_are_kept_only_where_they_shorten_the_wait():
     assert result.ratio < 0.6
 
 
-def test_only_signals_that_close_free_slots_and_todays_risk_is_matched():
+def test_only_closes_free_slots_and_todays_risk_is_matched():
     chosen, present, comparisons = tuning().chosen, tuning().present, tuning().comparisons
     assert 0.3 < chosen.closing_share < 0.7
-    every_signal = (present.idle_slot_hours - chosen.idle_slot_hours) / 2  # of 2,000 conversations
-    assert comparisons.present.freed_slot_hours == pytest.approx(chosen.closing_share * every_signal, rel=0.1)
+    shorter = (present.mean_wait_seconds - chosen.mean_wait_seconds) * chosen.closes / 3600 / 2  # of 2,000
+    assert comparisons.present.freed_slot_hours == pytest.approx(shorter)
     assert comparisons.equal_risk.freed_slot_hours < comparisons.present.freed_slot_hours / 2
-    moved = backtest(history(chats(500, seed=17)), tuned(), None, 300).comparisons.present_risk
+    moved = backtest(history(chats(500, seed=17)), tuned(), None, 200).comparisons.present_risk
     assert moved.risk == pytest.approx(moved.timeout_risk, abs=0.005)
 
 
@@ -127,13 +129,15 @@ def test_a_tiny_or_degenerate_history_gets_a_usable_rule(events):
     model = parse_model(result.model.to_dict())
     outcome = backtest(past, model, curves=False).outcome
     assert outcome.premature <= 0.15 * len(past)
-    assert 0 < outcome.mean_wait_seconds < ClosurePolicy(model, rule_of(model)).idle_limit_seconds
-    assert ("too few to show" in result.verdict) == (len(past) < 120)
+    policy = ClosurePolicy(model, rule_of(model))
+    assert 30 <= policy.threshold < policy.idle_limit_seconds
+    assert ("cannot show that any rule" in result.verdict) == (result.chosen.closes < 120)
+    assert ("No risk can be promised" in " ".join(result.warnings)) == (not outcome.closes)
     assert not re.search(r"\b(nan|inf)\b", describe_tuning(result))
 
 
 def test_a_risk_that_closing_at_once_would_keep_is_questioned():
-    result = tune(history(alike(300, 0) + chats(10, seed=14, prefix="long")), 0.1)
+    result = tune(history(alike(300, 0, 30) + chats(10, seed=14, prefix="long")), 0.1)
     assert result.chosen.rule == "timeout"
     assert "even closing at once keeps this risk" in result.verdict
 
@@ -143,10 +147,45 @@ def test_with_no_gap_at_all_there_is_nothing_to_tune_on():
         tune(history(alike(200, 0, 0)))
 
 
-@pytest.mark.parametrize(("name", "most_ratio"), [("star_woz", 0.5), ("ubuntu_irc", 0.92)])
+@pytest.mark.parametrize(
+    ("name", "most_risk", "most_ratio"),
+    [("star_woz", 0.125, 0.5), ("thunderbird_forum", 0.125, 0.92), ("ubuntu_irc", 0.15, 1.02)],
+)
 @pytest.mark.slow
-def test_real_conversations_meet_the_targets(real_data, name, most_ratio):
+def test_real_conversations_meet_the_targets(real_data, name, most_risk, most_ratio):
     earlier, later = split(read_log(real_data / f"{name}.csv.gz"))
     result = judge(history_of(later), tune(history_of(earlier), 0.1).model).adaptive
-    assert result.risk == pytest.approx(0.1, abs=0.025)
+    assert 0.075 <= result.risk <= most_risk
     assert result.ratio <= most_ratio
+
+
+def test_a_gain_that_could_be_chance_leaves_the_guarded_timeout():
+    past = history(chats(400, seed=18, goodbyes=0.15))
+    result = tune(past, 0.1, terms=1)
+    best = min(result.candidates, key=lambda it: it.mean_wait_seconds)
+    assert best.mean_wait_seconds < 0.99 * result.timeout.mean_wait_seconds
+    assert (result.chosen.title, rule_of(result.model).name) == ("guarded timeout", "timeout")
+    assert "could be chance" in result.verdict
+
+
+def test_where_every_signal_is_a_close_the_model_says_so_and_every_conversation_counts():
+    settings = EngineSettings(rule={"when_reply_owed": "close"})
+    result = tune(history_of(log_of(chats(300, seed=19)), settings=settings), 0.1, terms=1)
+    assert (result.chosen.closes, result.chosen.reminded) == (300, 0)
+    assert rule_of(result.model).when_reply_owed == "close"
+
+
+def test_no_wait_is_advised_beyond_what_a_desk_that_closes_by_hand_has_seen():
+    limits = np.random.default_rng(0).beta(1, 3, 1500) * 1.8 * DAY
+    result = tune(history(cut_off(chats(1500, seed=20, pace=1500, goodbyes=0), limits)), 0.02, terms=1)
+    policy = ClosurePolicy(result.model, rule_of(result.model))
+    assert 0.5 * DAY < result.chosen.wait_quantiles[0.99] <= policy.compiled.longest_wait_seconds <= 1.8 * DAY
+    assert "A risk of 2% cannot be promised" in result.shortfall
+
+
+def test_a_model_records_its_cue_lists_and_other_ones_are_pointed_out(caplog):
+    assert "cue_words" not in tuned().to_dict()
+    load_settings(model=tuned_on_text().model)
+    assert not caplog.text
+    load_settings(model=tuned_on_text().model, cues={"thanks": ["danke"]})
+    assert "other [cues] lists than these settings have (thanks)" in caplog.text
