@@ -31,8 +31,8 @@ COMMANDS = {
     "backtest": "compare closure rules on history",
     "tune": "fit a model and choose the closure rule with the shortest wait",
     "evaluate": "test a model's fit on held-out data",
-    "what-if": "compare routing policies in a simulated centre",
-    "plan": "solve the static planning problems",
+    "what-if": "simulate a centre: the agents that a closure rule saves, and how to route",
+    "plan": "find how many chats each agent should hold",
     "report": "turn a log into a one-page report with a recommendation",
 }
 _ANALYSIS = ("simulate", "replay", "fit", "backtest", "tune", "evaluate", "what-if", "plan", "report")

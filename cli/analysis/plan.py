@@ -1,4 +1,4 @@
-"""`ebbtide plan`: the static planning problems, from given rates or from a log."""
+"""`ebbtide plan`: how many chats each agent should hold, from given rates or from a log."""
 
 import argparse
 from dataclasses import replace
@@ -9,20 +9,22 @@ from ...models.errors import EbbtideError
 from ...models.jit import Floats
 from ...models.model import load_model
 from ...offline.display.durations import duration
+from ...offline.display.words import wrapped
 from ...offline.fitting import FORMS
 from ...offline.history import history_of
 from ...offline.planning.problems import Problem, two_type_plans, whole
 from ...offline.planning.rates import HIGHEST_LEVEL, MIN_CLOSES, estimate_rates
-from ...offline.planning.text import spread_text, staffing_text, two_types_text
+from ...offline.planning.text import PURPOSE, spread_text, staffing_text, two_types_text
 from ...offline.tuning.policies import check_timeout
 from ...offline.what_if.setup import fitted, largest_pool
 from ..inputs import add_inputs, has_inputs, log_from, print_notes
-from ..options import add_terms, seconds, settings_from
+from ..options import add_present_timeout, add_terms, settings_from
 
 _GIVEN = ("service_rates", "c0", "c1", "success", "riskier")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = PURPOSE
     parser.epilog = "Example: ebbtide plan --rate 25 --agents 10 --c0 1 --c1 4.5 --success .95 .94 .92 .88 .8"
     add_inputs(parser, optional=True)
     group = parser.add_argument_group("plan")
@@ -39,8 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="judges the log's closes: a form to fit, a name or a file",
     )
     add_terms(group, 1)
-    timeout = "your platform's timeout, for a log with no closes"
-    group.add_argument("--timeout", "--present-timeout", type=seconds, metavar="TIME", help=timeout)
+    add_present_timeout(group)
     given = parser.add_argument_group(
         "given rates", "In place of a log. Lists have a value per level, from 1."
     )
@@ -67,9 +68,9 @@ def run(args: argparse.Namespace) -> None:
         raise EbbtideError(f"--target must lie between 0 and 1 (got {args.target})")
     if args.capacity is not None and args.capacity < 1:
         raise EbbtideError(f"--capacity must be at least 1 (got {args.capacity})")
-    check_timeout(args.timeout)
+    check_timeout(args.present_timeout)
     texts, notes = _from_log(args) if has_inputs(args) else (_from_flags(args), [])
-    print(*texts, sep="\n\n", flush=True)
+    print(wrapped(PURPOSE), *texts, sep="\n\n", flush=True)
     print_notes(notes)
 
 
@@ -104,7 +105,7 @@ def _from_log(args: argparse.Namespace) -> tuple[list[str], list[str]]:
         )
     model = None if args.model in FORMS else load_model(args.model)
     log = log_from(args)
-    stand_in = None if len(log.assignments) else args.timeout
+    stand_in = None if len(log.assignments) else args.present_timeout
     history, notes = largest_pool(history_of(log, release_seconds=stand_in, settings=settings_from(args)))
     if model is None:
         model, caveats = fitted(history, args.model, args.terms)
@@ -114,7 +115,9 @@ def _from_log(args: argparse.Namespace) -> tuple[list[str], list[str]]:
     notes.append("The shares that succeed are the model's estimates: a log cannot show what its closes hid.")
     if not history.closed.any() and not stand_in:
         wait = duration(history.release_seconds)
-        notes.append(f"The log has no closes, so a wait of {wait} stands in. Give your own with --timeout.")
+        notes.append(
+            f"The log has no closes, so a wait of {wait} stands in. Give yours with --present-timeout."
+        )
     notes.append(
         f"Levels above {capacity} or with fewer than {MIN_CLOSES} closes are left out; "
         f"{rates.closes.sum():,} closes remain."

@@ -9,6 +9,12 @@ from ..display.tables import aligned
 from ..display.words import counted, paragraphs, wrapped
 from .problems import TOLERANCE, Plan, Problem, TwoTypes, agents_for, best_plan, lightest_load_plan, whole
 
+PURPOSE = (
+    "A plan finds how many chats each agent should hold to make the fewest premature closes. It knows "
+    "nothing of peaks or waits, so it does not say how many agents a closure rule saves: "
+    "`what-if` does."
+)
+
 _HEADER = (
     "level",
     "closes/agent/h",
@@ -91,7 +97,7 @@ def staffing_text(problem: Problem, target: float | None) -> str:
         parts.append(
             f"{'no number is enough' if math.isinf(agents) else whole(agents)} for {success:{style}} success"
         )
-    return f"Agents needed: {'; '.join(parts)}."
+    return f"Agents at a steady rate: {'; '.join(parts)}."
 
 
 def two_types_text(problem: Problem, plans: TwoTypes) -> str:

@@ -1,38 +1,25 @@
 """When the simulated centre closes a conversation: as the log did, by a rule, or sooner under pressure."""
 
-import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
-
-import numpy as np
 
 from ...engine.closure.calibration import calibration_of
 from ...engine.closure.deadlines import ClosurePolicy
-from ...engine.closure.kernel import NO_HAZARD, CompiledRule, compile_rule
 from ...engine.closure.rule import SHORT_FORMS, THRESHOLD_OF, Rule, check_applies, parse_rule, rule_of
-from ...engine.routing.ranking import PRESSURE_LEVELS, confidence_at
 from ...models.errors import EbbtideError
-from ...models.hazard.waits import Hazard
-from ...models.jit import Floats
 from ...models.model import Model
 from ..display.durations import duration
 
-SYNTAX = f"recorded, tuned, pressure:CONFIDENCE:FLOOR, {SHORT_FORMS}"
+SYNTAX = f"recorded, tuned, guarded:SECONDS, pressure:CONFIDENCE:FLOOR, {SHORT_FORMS}"
 
-
-class Closure(NamedTuple):
-    """A `Closing` as the event loop takes it."""
-
-    as_recorded: bool
-    rule: CompiledRule
-    thresholds: Floats
-    """One for each pressure level that the rule tells apart."""
-    hazard: Hazard
-    longest_wait_seconds: float
-    owed_wait_seconds: float
-    """The least that a chat stays open when its customer's last message gets no answer."""
-    closes_on_thanks: bool
+_WHILE_OWED = {"when_reply_owed", "close_on_thanks", "remind_on_wait"}
+_TITLES = {
+    "recorded": "as the log did",
+    "tuned": "by the tuned rule",
+    "timeout": "by the tuned timeout",
+    "guarded": "by the tuned guarded timeout",
+}
 
 
 @dataclass(frozen=True)
@@ -43,21 +30,22 @@ class Closing:
     """What it changes in the model's own rule."""
     floor: float | None = None
     """For `pressure`: the confidence to which the ζ rule falls as the queue for an agent grows."""
-    backstop_seconds: float = 0.0
-    """The platform's timeout, which closes a chat where the rule only says that a reply is owed."""
+    backstop_seconds: float | None = None
+    """Today's timeout, which frees the seat of a chat whose reply never comes. Left out, its close does."""
 
     def __str__(self) -> str:
         return self.text
 
     def backed_by(self, timeout_seconds: float | None) -> "Closing":
-        return replace(self, backstop_seconds=timeout_seconds or 0.0) if self.uses_model else self
+        return replace(self, backstop_seconds=timeout_seconds) if self.uses_model else self
 
     @property
     def title(self) -> str:
         """How it closes, to follow the word "closing"."""
-        if self.timeout_seconds is not None:
-            return f"after {duration(self.timeout_seconds)} of silence"
-        return {"recorded": "as the log did", "tuned": "by the tuned rule"}.get(self.text, f"by {self.text}")
+        if "timeout_seconds" not in self.rule.model_fields_set:
+            return _TITLES.get(self.text, f"by {self.text}")
+        kind = "guarded" if self.text.startswith("guarded") else "plain"
+        return f"by a {kind} timeout of {duration(self.rule.timeout_seconds)}"
 
     @property
     def is_recorded(self) -> bool:
@@ -66,7 +54,7 @@ class Closing:
     @property
     def timeout_seconds(self) -> float | None:
         """Of a plain timeout, such as a platform's own."""
-        return self.rule.timeout_seconds if "timeout_seconds" in self.rule.model_fields_set else None
+        return self.rule.timeout_seconds if self.text.startswith("timeout:") else None
 
     @property
     def uses_model(self) -> bool:
@@ -77,46 +65,57 @@ class Closing:
         stated = THRESHOLD_OF[self.rule.name] in self.rule.model_fields_set
         return self.uses_model and (self.rule.name == "learned" or not stated)
 
-    def policy_under(self, model: Model) -> ClosurePolicy:
+    def policy_under(self, model: Model, settings: Rule | None = None) -> ClosurePolicy:
+        """Of the settings' rule, only what it does while a reply is owed applies."""
         if self.needs_tuning and not model.closure:
             raise EbbtideError(
                 f"closure rule {self.text!r} needs a model from `ebbtide tune`; {model.label} is not one"
             )
-        rule = rule_of(model).overridden_by(self.rule).model_copy(update={"adaptive": False})
+        stated = Rule(**(settings or Rule()).model_dump(include=_WHILE_OWED, exclude_unset=True))
+        rule = rule_of(model).overridden_by(stated).overridden_by(self.rule)
+        rule = rule.model_copy(update={"adaptive": False})
         if self.text == "nudges":  # as many as were tuned
             tried = (rule.model_copy(update={"nudges": count}) for count in (1, 2, 3))
             rule = next((it for it in tried if it.family in calibration_of(model).curves), rule)
         check_applies(rule, model)
         return ClosurePolicy(model, rule)
 
-    def compiled(self, model: Model) -> Closure:
-        if not self.uses_model:
-            timeout, seconds = compile_rule(Rule(name="timeout")), np.array([self.timeout_seconds or 0.0])
-            return Closure(self.is_recorded, timeout, seconds, NO_HAZARD, math.inf, 0.0, False)
-        policy = self.policy_under(model)
-        thresholds = [policy.threshold]
-        if self.floor is not None:
-            levels = (confidence_at(it, self.rule.confidence, self.floor) for it in range(PRESSURE_LEVELS))
-            thresholds = [-1 / math.log(confidence) for confidence in levels]
-        return Closure(
-            as_recorded=False,
-            rule=policy.compiled,
-            thresholds=np.array(thresholds),
-            hazard=policy.hazard,
-            longest_wait_seconds=float(min(policy.idle_limit_seconds, policy.longest_wait_seconds)),
-            owed_wait_seconds=self.backstop_seconds * (policy.rule.when_reply_owed == "signal"),
-            closes_on_thanks=policy.rule.close_on_thanks,
-        )
-
 
 RECORDED, TUNED = Closing("recorded"), Closing("tuned")
 
 
 def timeout_of(seconds: float) -> Closing:
-    """Unlike a live rule, it may be 0: a chat then closes with its last message."""
-    return Closing(
-        f"timeout:{seconds:.10g}", Rule(name="timeout").model_copy(update={"timeout_seconds": float(seconds)})
+    """A plain one, which closes whoever wrote last. Unlike a live rule, it may be 0."""
+    rule = Rule(name="timeout", when_reply_owed="close").model_copy(
+        update={"timeout_seconds": float(seconds)}
     )
+    return Closing(f"timeout:{seconds:.10g}", rule)
+
+
+def guarded_timeout_of(seconds: float | None) -> Closing:
+    """One that never closes while a reply is owed. Left out, its length is the tuned one."""
+    rule = Rule(name="timeout", when_reply_owed="signal")
+    if seconds is None:
+        return Closing("guarded", rule)
+    return Closing(f"guarded:{seconds:.10g}", rule.overridden_by(Rule(timeout_seconds=seconds)))
+
+
+def rivals_of(today: Closing, models: Sequence[Model], settings: Rule) -> list[Closing]:
+    """What is worth setting beside today's closing: a guarded timeout, and the models' own rule."""
+    parts = [it for model in models for it in (model, *(part.model for part in model.by_queue or ()))]
+    if not all(it.closure for it in parts):
+        return _guarded_like(today, settings)
+    rules = [TUNED.policy_under(it, settings).rule for it in parts]
+    has_timeouts = all("timeout" in calibration_of(it).curves for it in parts)
+    is_another = any(it.name != "timeout" for it in rules)
+    if has_timeouts and is_another and all(it.risk and it.when_reply_owed == "signal" for it in rules):
+        return [guarded_timeout_of(None), TUNED]
+    return [*_guarded_like(today, settings), TUNED]
+
+
+def _guarded_like(today: Closing, settings: Rule) -> list[Closing]:
+    has_guard = today.timeout_seconds and settings.when_reply_owed == "signal"
+    return [guarded_timeout_of(today.timeout_seconds)] if has_guard else []
 
 
 def parse_closing(text: str) -> Closing:
@@ -126,6 +125,10 @@ def parse_closing(text: str) -> Closing:
                 return Closing(text)
             case ["timeout", seconds] if 0 <= float(seconds) < 1e9:
                 return timeout_of(float(seconds))
+            case ["guarded"]:
+                return guarded_timeout_of(None)
+            case ["guarded", seconds]:
+                return guarded_timeout_of(float(seconds))
             case ["pressure", confidence, floor] if 0 < float(floor) <= float(confidence):
                 return Closing(text, parse_rule(f"zeta:{confidence}"), float(floor))
         return Closing(text, parse_rule(text))

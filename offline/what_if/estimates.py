@@ -16,7 +16,10 @@ from ...models.jit import Floats
 from .simulation import Run
 
 BATCHES = 20
-_SHARES = ("p_outer_wait", "premature")
+TAIL = 0.025
+
+_DRAWS = 2000
+_SHARES = ("p_outer_wait", "premature", "over_capacity")
 
 
 class Estimate(NamedTuple):
@@ -36,7 +39,9 @@ class Totals(NamedTuple):
     turns: Floats
     inner_wait: Floats
     inner_squares: Floats
-    closes: Floats
+    closed: Floats
+    premature: Floats
+    overfilled: Floats
 
 
 def _spread(total: Floats, squares: Floats, count: Floats) -> Floats:
@@ -49,9 +54,11 @@ MEASURES: dict[str, Callable[[Totals], Floats]] = {
     "outer_wait": lambda t: t.outer_wait / t.conversations,
     "outer_sd": lambda t: _spread(t.outer_wait, t.outer_squares, t.conversations),
     "p_outer_wait": lambda t: t.waited / t.conversations,
-    "premature": lambda t: 1 - t.conversations / t.closes,
+    "premature": lambda t: t.premature / t.closed,
+    "total_wait": lambda t: (t.outer_wait + t.inner_wait) / t.conversations,
+    "over_capacity": lambda t: t.overfilled / t.conversations,
 }
-"""Inner wait is per agent turn and outer wait per conversation, in seconds. `premature` is per close."""
+"""Waits are in seconds: the inner one per agent turn, and the others per conversation."""
 
 
 def totals_of(run: Run) -> Totals:
@@ -65,12 +72,36 @@ def totals_of(run: Run) -> Totals:
             run.turns,
             run.inner_wait,
             run.inner_squares,
-            run.closes,
+            run.closed,
+            run.premature,
+            run.overfilled,
         ]
     )
-    count = min(BATCHES, len(outer))
-    batches = np.add.reduceat(columns, np.arange(count) * len(outer) // count, axis=1)
+    batches = batches_of(columns)
+    count = batches.shape[1]
     return Totals(*(batches @ np.column_stack((np.ones(count), 1 - np.eye(count)))))
+
+
+def batches_of(values: Floats, count: int = BATCHES) -> Floats:
+    """Sums over consecutive conversations, which are the last axis."""
+    size = values.shape[-1]
+    count = min(count, size)
+    return np.add.reduceat(values, np.arange(count) * size // count, axis=-1)
+
+
+def redrawn(batches: int) -> Floats:
+    """How often each batch counts: once in the first row, and in the others as the bootstrap draws it.
+
+    It suits a difference in waiting that comes from a few peaks, and is far from a bell curve.
+    """
+    draws = np.random.default_rng(0).multinomial(batches, np.full(batches, 1 / batches), _DRAWS)
+    return np.vstack((np.ones(batches), draws))
+
+
+def of_draws(values: Floats) -> Estimate:
+    """From a value for each row of `redrawn`."""
+    low, high = np.quantile(values, [TAIL, 1 - TAIL], method="nearest")
+    return Estimate(float(values[0]), float(min(low, values[0])), float(max(high, values[0])))
 
 
 def measure(name: str, totals: Totals) -> Estimate:
@@ -93,11 +124,14 @@ def is_clear(change: Estimate) -> bool:
 
 def _effective_batches(name: str, totals: Totals) -> float:
     """The effective number of batches behind a measure: all of them if they contribute alike."""
-    if "outer" not in name:
-        return _effective_count(totals.inner_wait if "inner" in name else totals.closes)
+    if name in ("premature", "over_capacity"):
+        return _effective_count(totals.closed if name == "premature" else totals.conversations)
+    if "inner" in name:
+        return _effective_count(totals.inner_wait)
     # Until the outer queue empties, its waits are one episode, however many batches that spans.
     seated_at_once = totals.conversations - totals.waited
-    return min(_effective_count(totals.outer_wait), int(np.sum(seated_at_once[1:] < seated_at_once[0])))
+    waits = totals.outer_wait + totals.inner_wait * (name == "total_wait")
+    return min(_effective_count(waits), int(np.sum(seated_at_once[1:] < seated_at_once[0])))
 
 
 def _effective_count(total: Floats) -> float:

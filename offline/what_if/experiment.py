@@ -10,6 +10,7 @@ from ...engine.records import Horizon
 from ...engine.routing.ranking import RoutingPolicy
 from ...models.errors import EbbtideError
 from ...models.model import Model
+from ..tuning import Outcome
 from .closing import Closing
 from .estimates import MEASURES, Estimate, Totals, change, measure, totals_of
 from .simulation import Staffing, simulate
@@ -32,7 +33,7 @@ class Case:
     def conditions(self) -> str:
         """What a case shares with its baseline."""
         model = f" under {self.model}" if self.closing.uses_model else ""
-        return f"S = {self.staffing.agents}, κ = {self.staffing.capacity}, closure {self.closing}{model}"
+        return f"{self.staffing.agents} agents on {self.staffing.capacity} chats each, {self.closing}{model}"
 
     @property
     def variant(self) -> str:
@@ -49,6 +50,8 @@ class Row:
     """Relative to the baseline, by the names of `MEASURES`. Empty for the baseline itself."""
     closing_changes: dict[str, Estimate]
     """For a baseline, the same relative to the first closure rule under its staffing."""
+    backtest: Outcome | None = None
+    """Of its closure rule on the log, which then gives its `premature`."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Grid:
     models: Sequence[Model]
     horizons: Sequence[Horizon] = ("5min",)
     policies: Sequence[RoutingPolicy] = field(default_factory=lambda: list(RoutingPolicy))
-    baseline: RoutingPolicy = RoutingPolicy.LIGHTEST_LOAD
+    baseline: RoutingPolicy = RoutingPolicy.LL_HP
 
     def cases(self) -> list[Case]:
         """Without repeats, grouped by conditions, and each group's baseline first."""

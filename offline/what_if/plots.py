@@ -13,13 +13,16 @@ from .experiment import Row, by_conditions
 
 MAX_PLOTTED = 240
 
-_CHANGES = {"inner_wait": "Mean inner wait", "outer_wait": "Mean outer wait", "p_outer_wait": "P(outer wait)"}
+_CHANGES = {
+    "inner_wait": "Wait for each reply",
+    "outer_wait": "Wait for an agent",
+    "p_outer_wait": "Customers who queue",
+}
 _LEVELS = {
-    "inner_wait": "Mean inner wait (s)",
-    "inner_sd": "Its spread (sd, s)",
-    "outer_wait": "Mean outer wait (s)",
-    "outer_sd": "Its spread (sd, s)",
-    "p_outer_wait": "P(outer wait)",
+    "inner_wait": "Wait for each reply (s)",
+    "outer_wait": "Wait for an agent (s)",
+    "total_wait": "Wait in all (s)",
+    "p_outer_wait": "Customers who queue",
     "premature": "Premature closes",
 }
 _COLOURS = (DARK_GREY, GREY, ORANGE, BLUE, GREEN)  # by policy

@@ -1,6 +1,6 @@
 """A centre in which routing can matter, chosen from a log when the user names none."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +10,20 @@ from ...models.errors import EbbtideError
 from ...models.model import BUILT_IN, HOUR, Form, Model
 from ..fitting import Terms, UnstableFitError, fit_history
 from ..history import History
-from ..tuning.basis import basis_of
+from ..tuning.basis import Basis
+from ..tuning.silences import newest
 from .closing import RECORDED, Closing, timeout_of
 from .simulation import MAX_AGENTS, Staffing, simulate
-from .workload import MAX_CONVERSATIONS, MAX_HANDLING_SECONDS, Workload, workload_of
+from .workload import MAX_HANDLING_SECONDS, Workload, workload_of
 
 MIN_CONVERSATIONS = 20
 USUAL_CAPACITY = 4
 OUTER_WAIT_SHARE = 0.2
 """Automatic staffing is the fewest agents with whom at most this share of customers queue."""
 
-_FEWEST_AGENTS = 8
+_FEWEST_AGENTS = 3
 _COMPRESSED_AGENTS = 20
-_COMPRESSED_CONVERSATIONS = 20_000
+_MOST_SIMULATED, _MOST_MESSAGES = 20_000, 100_000
 _MAX_CAPACITY = 20
 
 
@@ -31,8 +32,15 @@ class Setup:
     workload: Workload
     capacity: int
     closing: Closing
+    """How the centre closes today."""
     notes: list[str]
     """What was assumed, for the user to see."""
+    is_closing_known: bool = True
+    log: History | None = None
+    """All of the pool's conversations, of which the workload may be the latest."""
+    basis: Basis | None = None
+    is_compressed: bool = False
+    """Whether the log was too quiet to simulate, so that the centre is an imaginary one."""
 
 
 def largest_pool(history: History) -> tuple[History, list[str]]:
@@ -56,105 +64,121 @@ def fitted(history: History, form: Form, terms: Terms = 1) -> tuple[Model, list[
         return fit_history(history, form, terms=terms, natural_ends=True).model.with_fields(name=form), [note]
 
 
-def as_experienced(
-    history: History, timeout_seconds: float | None
-) -> tuple[History, float | None, list[str]]:
-    """The conversations as customers had them, the timeout that hides returns if one does, and notes.
+def as_experienced(history: History, basis: Basis, linked: History) -> tuple[History, list[str]]:
+    """The conversations as customers had them: under a timeout, returns are joined where the log allows."""
+    notes = [it for it in (basis.inference, basis.warning, basis.overstatement) if it]
+    if basis.returns == "customer_id" and basis.timeout_seconds:
+        return linked, [*notes, basis.reason]
+    if basis.name == "added" or basis.linked:
+        notes.append(
+            "Customers who came back after the log's own closes arrive as new ones, so a rule that waits "
+            "longer than the log's shows no gain."
+        )
+    return history, notes
 
-    Under a stated timeout, a return under a new id is joined to its conversation where the log allows.
-    """
-    basis, linked = basis_of(history, timeout_seconds)
-    if basis.returns == "customer_id" and timeout_seconds:
-        return linked, None, [basis.reason]
-    cut_at = basis.timeout_seconds if basis.name == "added" or basis.linked else basis.looks_cut_at
-    if cut_at is None:
-        return history, None, []
-    note = (
-        "Customers who came back after the log's own closes count as new ones, so a rule's premature closes "
-        "are only those that it adds, and a rule that waits longer than the log's shows no gain."
+
+def latest_of(history: History) -> tuple[History, list[str]]:
+    """As many as can be simulated dozens of times over in a few seconds."""
+    messages = np.cumsum(history.conversations.lengths[::-1])
+    count = min(
+        max(int(np.searchsorted(messages, _MOST_MESSAGES, "right")), MIN_CONVERSATIONS), _MOST_SIMULATED
     )
-    return history, cut_at, [basis.warning or note]
+    if count >= len(history):
+        return history, []
+    return newest(history, count), [f"The latest {count:,} of {len(history):,} conversations are simulated."]
 
 
 def set_up(
     history: History,
-    closing: Closing | None = None,
+    timeout_seconds: float | None = None,
     *,
     per_hour: float | None = None,
     keep_arrivals: bool = False,
-    cut_at_seconds: float | None = None,
     max_handling_seconds: float = MAX_HANDLING_SECONDS,
     seed: int = 0,
 ) -> Setup:
     """Arrivals are the log's own, unless `per_hour` is given or they overlap too little to compare on.
 
-    `closing` is how the centre closes today: a timeout, or as recorded. Left out, it is read from the log.
+    Without today's timeout, the centre closes as the log did.
     """
-    _require_enough(history)
-    workload = replace(workload_of(history, max_handling_seconds), cut_at_seconds=cut_at_seconds)
-    capacity, notes = _capacity(history), _assumptions(history)
-    closing = closing or (RECORDED if history.closed.any() else None)
-    if closing is None:
-        closing = timeout_of(float(f"{history.release_seconds:.2g}"))
-        notes.append(
-            f"The log has no closes, and no --timeout was given. Closing {closing.title} stands in, since "
-            "about nine conversations in ten never pause for longer. It is not your own timeout."
+    require_enough(history)
+    setup = Setup(
+        workload_of(history, max_handling_seconds), _capacity(history), RECORDED, _assumptions(history)
+    )
+    if timeout_seconds:
+        setup = replace(setup, closing=timeout_of(timeout_seconds))
+    elif not history.closed.any():
+        setup = _with_stand_in(setup, timeout_of(float(f"{history.release_seconds:.2g}")))
+    if per_hour is None and not keep_arrivals and _hardly_overlaps(setup):
+        note = (
+            f"The log's own arrivals need fewer than {_FEWEST_AGENTS} agents, so a busier centre is imagined."
         )
-    if per_hour is None and not keep_arrivals and _hardly_overlaps(workload, capacity, closing):
-        per_hour = _rate_that_fills(workload, capacity, closing)
-        notes.append(
-            f"The log's own arrivals need fewer than {_FEWEST_AGENTS} agents: too few to compare on."
+        per_hour, setup = (
+            _rate_that_fills(setup),
+            replace(setup, notes=[*setup.notes, note], is_compressed=True),
         )
-    if per_hour is not None:
-        count = min(max(len(workload), _COMPRESSED_CONVERSATIONS), MAX_CONVERSATIONS)
-        reused = f", reused to make {count:,}," if count > len(workload) else ""
-        notes.append(f"The {len(workload):,} conversations{reused} arrive at random, {per_hour:.4g} an hour.")
-        if reused:
-            notes.append("The intervals hold for these conversations, not for others that might have come.")
-        workload = workload.at_rate(per_hour, count, seed)
-    return Setup(workload, capacity, closing, notes)
+    return setup if per_hour is None else _at_rate(setup, per_hour, seed)
+
+
+def _with_stand_in(setup: Setup, closing: Closing) -> Setup:
+    note = (
+        f"The log has no closes, and no --present-timeout was given. Closing {closing.title} stands in, "
+        "since about nine conversations in ten never pause for longer. It is not your own timeout."
+    )
+    return replace(setup, closing=closing, notes=[*setup.notes, note], is_closing_known=False)
+
+
+def _at_rate(setup: Setup, per_hour: float, seed: int) -> Setup:
+    own = len(setup.workload)
+    count = max(own, min(_MOST_SIMULATED, own * _MOST_MESSAGES // len(setup.workload.script)))
+    reused = f", reused to make {count:,}," if count > own else ""
+    notes = [*setup.notes, f"The {own:,} conversations{reused} arrive at random, {per_hour:.4g} an hour."]
+    if reused:
+        notes.append("The ranges hold for these conversations, not for others that might have come.")
+    return replace(setup, workload=setup.workload.at_rate(per_hour, count, seed), notes=notes)
 
 
 def staffings_for(
-    setup: Setup, closing: Closing, model: Model, agents: Sequence[int] = (), capacities: Sequence[int] = ()
+    setup: Setup, agents: Sequence[int] = (), capacities: Sequence[int] = ()
 ) -> tuple[list[Staffing], list[str]]:
     """Every pairing of the given numbers, with one found for those left out, and a note if so."""
     capacities, notes = capacities or [setup.capacity], []
     if not agents:
-        agents = [agents_needed(setup.workload, min(capacities), closing, model)]
+        agents = [_usual_agents(setup, min(capacities))]
         notes.append(
-            f"{agents[0]} agents are the fewest with whom at most {OUTER_WAIT_SHARE:.0%} of customers queue. "
-            "Give your own staffing with --agents and --capacity."
+            f"The staffing of {agents[0]:,} is the least with which at most {OUTER_WAIT_SHARE:.0%} of "
+            "customers queue. Give your own with --agents and --capacity."
         )
     return [Staffing(count, capacity) for count in agents for capacity in capacities], notes
 
 
-def agents_needed(workload: Workload, capacity: int, closing: Closing, model: Model) -> int:
-    """Under lightest load, by doubling and then bisection."""
-    too_few, enough = 0, min(max(round(workload.busy_agents), 1), MAX_AGENTS)
-    while enough < MAX_AGENTS and not _has_enough_agents(
-        workload, Staffing(enough, capacity), closing, model
-    ):
-        too_few, enough = enough, min(2 * enough, MAX_AGENTS)
+def fewest(is_enough: Callable[[int], bool], guess: int, most: int = MAX_AGENTS) -> int:
+    """The least number from 1 that is enough, or `most`: by doubling, and then bisection."""
+    too_few, enough = 0, min(max(guess, 1), most)
+    while enough < most and not is_enough(enough):
+        too_few, enough = enough, min(2 * enough, most)
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
-        if _has_enough_agents(workload, Staffing(middle, capacity), closing, model):
-            enough = middle
-        else:
-            too_few = middle
+        too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
     return enough
 
 
-def _has_enough_agents(workload: Workload, staffing: Staffing, closing: Closing, model: Model) -> bool:
-    return bool(np.mean(simulate(workload, staffing, closing, model).outer_wait > 0) <= OUTER_WAIT_SHARE)
+def _usual_agents(setup: Setup, capacity: int) -> int:
+    return fewest(lambda agents: _copes(setup, Staffing(agents, capacity)), round(setup.workload.busy_agents))
 
 
-def _hardly_overlaps(workload: Workload, capacity: int, closing: Closing) -> bool:
-    unused_model = BUILT_IN["paper-bhp"]
-    return _has_enough_agents(workload, Staffing(_FEWEST_AGENTS - 1, capacity), closing, unused_model)
+def _copes(setup: Setup, staffing: Staffing) -> bool:
+    run = simulate(
+        setup.workload, staffing, setup.closing, model=BUILT_IN["paper-bhp"]
+    )  # which it never reads
+    return bool(np.mean(run.outer_wait > 0) <= OUTER_WAIT_SHARE)
 
 
-def _require_enough(history: History) -> None:
+def _hardly_overlaps(setup: Setup) -> bool:
+    return _copes(setup, Staffing(_FEWEST_AGENTS - 1, setup.capacity))
+
+
+def require_enough(history: History) -> None:
     if len(history) < MIN_CONVERSATIONS:
         raise EbbtideError(
             f"a simulation needs at least {MIN_CONVERSATIONS} conversations, and has {len(history)}"
@@ -182,13 +206,22 @@ def _assumptions(history: History) -> list[str]:
     return notes
 
 
-def _rate_that_fills(workload: Workload, capacity: int, closing: Closing) -> float:
-    """Arrivals an hour that would take most of the seats, or most of the time, of a small centre."""
-    if workload.close_delays is None or not closing.is_recorded:
-        timeout = closing.timeout_seconds or 0.0
-        idle = np.minimum(workload.pauses, timeout).sum() + timeout * len(workload)
+def seat_seconds(setup: Setup) -> float:
+    """How long a conversation holds a seat today, on average, if nobody waits."""
+    workload, timeout, delays = (
+        setup.workload,
+        setup.closing.timeout_seconds,
+        setup.workload.source.close_delays,
+    )
+    if timeout is None and delays is not None:
+        idle = workload.pauses.sum() / len(workload) + delays.mean()
     else:
-        idle = workload.pauses.sum() + workload.close_delays.sum()
-    work = workload.handling.sum()
-    agent_seconds = max(max(work, (work + idle) / capacity) / len(workload), 1e-3)
+        idle = np.minimum(workload.pauses, timeout or 0).sum() / len(workload) + (timeout or 0)
+    return float(idle + workload.handling.sum() / len(workload))
+
+
+def _rate_that_fills(setup: Setup) -> float:
+    """Arrivals an hour that would take most of the seats, or most of the time, of a small centre."""
+    work = setup.workload.handling.sum() / len(setup.workload)
+    agent_seconds = max(work, seat_seconds(setup) / setup.capacity, 1e-3)
     return float(f"{0.75 * _COMPRESSED_AGENTS * HOUR / agent_seconds:.2g}")

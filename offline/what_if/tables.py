@@ -2,80 +2,101 @@
 
 import csv
 import math
+import re
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 
 from ...models.model import HOUR
-from ..display.durations import UNKNOWN
-from ..display.tables import aligned
-from ..display.words import paragraphs, wrapped
-from .estimates import MEASURES, Estimate, is_clear
+from ..display.durations import UNKNOWN, duration, rate
+from ..display.tables import NOTHING, aligned
+from ..display.words import bulleted, capitalised, counted, paragraphs
+from .estimates import MEASURES, Estimate
 from .experiment import Row, by_conditions
-from .verdict import is_overloaded, premature_in_words, verdicts
-from .workload import Workload
+from .setup import Setup
+from .today import OVERLOADED
 
-_HEADER = ("policy", "inner s", "sd", "change", "outer s", "sd", "change", "P(outer)", "premature")
-_LEGEND = (
-    "S is the number of agents, and κ the most chats that each holds. The inner wait is for a reply, per "
-    "agent turn. The outer wait is for an agent, per conversation.",
-    "A close is premature if a message follows it. Fewer are here than in a backtest, since no chat closes "
-    "while its agent still has a reply to write.",
-    "A change is against {baseline} on the same conversations, and * marks a clear one. ± is for 95%.",
+_WAITS = {"outer_wait": "For an agent", "inner_wait": "Each reply", "total_wait": "In all"}
+_WAITING = (
+    "Waits are means. A customer waits for an agent with room, and then for each reply while the agent is "
+    'busy with other chats. "In all" is both, over one conversation.'
 )
-_SIGNS = {
-    "±?": "±? means that the waiting came in too few episodes for an interval.",
-    UNKNOWN: "A rate is unknown if the log has no message after such a close: its own closes hide them.",
-}
+_PREMATURE = "Premature: of the conversations that got a close, the share in which somebody wrote afterwards."
+_GUARD = (
+    "Only a plain timeout closes while a reply is owed. The other rules send a reminder, and the chat keeps "
+    "its seat until the reply. If none ever comes, it keeps it for as long as it does today."
+)
 
 
-def as_text(rows: Sequence[Row], workload: Workload) -> str:
-    """The verdicts, then a table for each staffing and closure rule."""
-    blocks = [
-        "\n".join(
-            [conditions, aligned([_HEADER, *(_cells(it, workload) for it in group)]), *_warnings(group[0])]
+def closings_text(rows: Sequence[Row], setup: Setup) -> str:
+    """Each closure rule under the baseline's routing, for each staffing."""
+    baselines, workload = [group[0] for group in by_conditions(rows).values()], setup.workload
+    traffic = f"Simulated: {len(workload):,} conversations, over {workload.span_seconds / HOUR:,.1f} hours."
+    has_models = len({row.case.model for row in baselines if row.case.closing.uses_model}) > 1
+    header, blocks = ["Closing", *_WAITS.values(), "Who queue", "Premature", "Reminded"], []
+    for staffing, its in groupby(baselines, lambda row: row.case.staffing):
+        title = (
+            f"With {counted(staffing.agents, 'agent')} on up to {counted(staffing.capacity, 'chat')} each:"
         )
-        for conditions, group in by_conditions(rows).items()
-    ]
-    traffic = (
-        f"{len(workload):,} conversations in {workload.span_seconds / HOUR:,.1f} hours; "
-        f"their handling alone would occupy {workload.busy_agents:.3g} agents."
+        lines = [[_name(row, setup, has_models), *_waits(row), *_closes(row)] for row in its]
+        blocks.append(f"{title}\n{aligned([header, *lines])}")
+    return paragraphs(traffic, *blocks, bulleted(_key(baselines, setup)))
+
+
+def runs_text(rows: Sequence[Row]) -> str:
+    """Every policy, model and horizon that was run."""
+    header = ["Routing", *_WAITS.values(), "Who queue", "Over capacity"]
+    return paragraphs(
+        *(
+            f"{conditions}:\n"
+            + aligned(
+                [header, *([it.case.variant, *_waits(it), _share(it, "over_capacity")] for it in group)]
+            )
+            for conditions, group in by_conditions(rows).items()
+        )
     )
-    legend = [line.format(baseline=rows[0].case.policy.label) for line in _LEGEND]
-    legend += [meaning for sign, meaning in _SIGNS.items() if any(sign in block for block in blocks)]
-    return paragraphs(*(wrapped(*it) for it in verdicts(rows, workload)), traffic, *blocks, wrapped(*legend))
 
 
-def _cells(row: Row, workload: Workload) -> list[str]:
-    cells = [row.case.variant]
-    for wait in ("inner", "outer"):
-        cells += [
-            _with_margin(row.measures[f"{wait}_wait"], ".1f"),
-            f"{row.measures[f'{wait}_sd'].value:.1f}",
-            _change(row.changes.get(f"{wait}_wait")),
-        ]
-    queued, premature = (_with_margin(row.measures[name], ".1%") for name in ("p_outer_wait", "premature"))
-    return [*cells, queued, UNKNOWN if premature_in_words(row, workload) == UNKNOWN else premature]
+def _name(row: Row, setup: Setup, has_models: bool) -> str:
+    closing = row.case.closing
+    name = capitalised(re.sub("^by (a |the )?", "", closing.title))
+    name += f" under {row.case.model}" * (has_models and closing.uses_model)
+    return name + (" (today)" if setup.is_closing_known else " (stand-in)") * (closing == setup.closing)
 
 
-def _with_margin(estimate: Estimate, style: str, sign: str = "") -> str:
-    # The wider side, since the other may be cut off at a bound such as zero.
-    wider_side = max(estimate.high - estimate.value, estimate.value - estimate.low)
-    margin = "?" if math.isnan(wider_side) else format(wider_side, style).rstrip("%")
-    return f"{estimate.value:{sign}z{style}} ±{margin}"
+def _waits(row: Row) -> list[str]:
+    return [*(duration(round(row.measures[name].value, 1)) for name in _WAITS), _share(row, "p_outer_wait")]
 
 
-def _change(change: Estimate | None) -> str:
-    if change is None or math.isnan(change.value):
-        return ""
-    return _with_margin(change, ".1%", "+") + ("*" if is_clear(change) else " ")
+def _share(row: Row, name: str) -> str:
+    return f"{row.measures[name].value:.1%}"
 
 
-def _warnings(baseline: Row) -> list[str]:
-    if is_overloaded(baseline):
-        return ["Overloaded: the outer queue hardly empties, so its waits keep growing. Add --agents."]
-    if baseline.measures["inner_wait"].value == 0:
-        return ["Under the baseline no message waits: try fewer --agents, or a higher --rate."]
-    return []
+def _closes(row: Row) -> list[str]:
+    reminds = row.backtest and row.backtest.reminded
+    return [rate(row.measures["premature"].value), rate(reminds) if reminds else NOTHING]
+
+
+def _key(rows: Sequence[Row], setup: Setup) -> list[str]:
+    basis, closings = setup.basis, [row.case.closing for row in rows]
+    is_unknown = any(math.isnan(row.measures["premature"].value) for row in rows)
+    lines = {
+        _WAITING: True,
+        _PREMATURE + " It is the backtest's figure, on the whole log." * bool(setup.log): True,
+        "Today's timeout hides who came back after it, so a rule's figure is only what it adds.": (
+            basis and basis.name == "added"
+        ),
+        f"It is {UNKNOWN} where the log cannot show what followed such a close.": is_unknown,
+        "No backtest can replay `pressure`, so its figure is counted in the simulation.": (
+            setup.log and any(it.floor for it in closings)
+        ),
+        _GUARD: setup.workload.source.history.settings.rule.when_reply_owed == "signal"
+        and any(it.uses_model for it in closings),
+        "Where nearly all queue, the centre is overloaded and waits keep growing. Add --agents.": any(
+            row.measures["p_outer_wait"].value > OVERLOADED for row in rows
+        ),
+    }
+    return [line for line, applies in lines.items() if applies]
 
 
 def write_csv(rows: Sequence[Row], path: Path) -> None:

@@ -1,13 +1,12 @@
 """What a grid of runs comes to, in plain words: how long customers wait, and what would shorten that."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ...engine.routing.ranking import RoutingPolicy
-from ..display.durations import UNKNOWN, duration, durations, rate
+from ..display.durations import duration, durations
 from ..display.words import counted
 from .estimates import is_clear
-from .experiment import Row, by_conditions
+from .experiment import Row
 from .workload import Workload
 
 POLICY_TITLES = {
@@ -20,27 +19,8 @@ POLICY_TITLES = {
 WAITS = {"inner_wait": "for each reply", "outer_wait": "for an agent"}
 
 _OVERLOADED = 0.9
-_MOST_STAFFINGS, _MOST_RULES = 3, 4
 # A routing gain must be this share of the wait, and of the usual gap between messages, to be worth a change.
 _LEAST_GAIN = 0.01
-
-
-def verdicts(rows: Sequence[Row], workload: Workload) -> Iterator[list[str]]:
-    """Sentences for each of the first few staffings."""
-    groups = list(by_conditions(rows).values())
-    staffings = list(dict.fromkeys(row.case.staffing for row in rows))
-    for staffing in staffings[:_MOST_STAFFINGS]:
-        first, *others = (group for group in groups if group[0].case.staffing == staffing)
-        sentences = [waits_in_words(first[0])]
-        for row, *_ in others[:_MOST_RULES]:
-            sentences.append(
-                f"{closing_in_words(row, first[0])} {_premature_against(row, first[0], workload)}"
-            )
-        if len(first) > 1 and not is_overloaded(first[0]):
-            sentences.append(routing_in_words(first, workload))
-        yield sentences
-    if len(staffings) > _MOST_STAFFINGS:
-        yield [f"The tables have {counted(len(staffings) - _MOST_STAFFINGS, 'more staffing')}."]
 
 
 def is_overloaded(row: Row) -> bool:
@@ -75,22 +55,6 @@ def closing_in_words(row: Row, baseline: Row) -> str:
         effect = "gives {} for an agent against {}, which may be chance".format(*durations(after, before))
     model = f" under {row.case.model}" * (row.case.closing == baseline.case.closing)
     return f"Closing {row.case.closing.title}{model} {effect}."
-
-
-def _premature_against(row: Row, baseline: Row, workload: Workload) -> str:
-    ours, theirs = (premature_in_words(it, workload) for it in (row, baseline))
-    if ours == UNKNOWN:
-        return "The log cannot show its premature closes."
-    theirs = "an unknown share" if theirs == UNKNOWN else theirs
-    return (
-        f"{'At least ' * bool(workload.cut_at_seconds)}{ours} of its closes are premature, against {theirs}."
-    )
-
-
-def premature_in_words(row: Row, workload: Workload) -> str:
-    share = row.measures["premature"].value
-    outlasts_the_log = (row.case.closing.timeout_seconds or 0) >= (workload.cut_at_seconds or math.inf)
-    return UNKNOWN if outlasts_the_log or (workload.is_recorded and not share) else rate(share)
 
 
 def best_routing(group: Sequence[Row], workload: Workload) -> tuple[Row, list[str]]:

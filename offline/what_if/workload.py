@@ -9,9 +9,12 @@ sends in a row make one turn, as long as their work together stays within the ca
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ...engine.settings import EngineSettings
 from ...models.array_layout import AGENT, SENDER, TIME
 from ...models.batch import Conversations
 from ...models.errors import EbbtideError
@@ -20,12 +23,13 @@ from ...models.jit import Floats, Ints, kernel
 from ...models.model import HOUR, Model
 from ...models.simulation import simulate_conversations
 from ..history import History, spread_ties
+from .source import Source
 
 MAX_HANDLING_SECONDS = 300.0
 MAX_CONVERSATIONS = 2_000_000
 
 _DAILY_SWING = 0.2
-PAUSE, HANDLING, TURN_CONTINUES, NEEDS_REPLY, THANKED, CUSTOMER_CUES, AGENT_CUES = range(7)
+PAUSE, HANDLING, TURN_CONTINUES, NEEDS_REPLY = range(4)
 """The columns of `Workload.script`."""
 
 
@@ -35,14 +39,11 @@ class Workload:
     arrivals: Floats
     """Seconds from the first, ascending."""
     script: Floats
-    """Per message: its timing, and what closure rules read of it. See the columns above."""
-    close_delays: Floats | None
-    """From each conversation's last message to the platform's close, if the log has closes."""
-    is_recorded: bool = False
-    """From a log, in which the lack of any message after a close proves nothing."""
-    cut_at_seconds: float | None = None
-    """The timeout that cut that log, and so hides whoever came back later."""
-    resolution_seconds: float = 0.001
+    """Per message; see the columns above."""
+    source: Source
+    source_rows: Ints
+    """Per message: its row in the source, whose conversations may come in any order, and more than once."""
+    has_own_arrivals: bool = True
 
     def __len__(self) -> int:
         return len(self.arrivals)
@@ -63,50 +64,48 @@ class Workload:
     @property
     def usual_gap_seconds(self) -> float:
         gaps = np.delete(self.pauses + self.handling, self.conversations.starts[:-1])
-        return max(float(np.median(gaps)) if len(gaps) else 0.0, self.resolution_seconds)
+        return max(float(np.median(gaps)) if len(gaps) else 0.0, self.source.history.resolution_seconds)
 
     @property
     def busy_agents(self) -> float:
         """The offered load: how many agents the handling alone would keep busy."""
         return float(self.handling.sum() / max(self.span_seconds, 1.0))
 
+    def of_conversations(self, per_source_conversation: NDArray[Any]) -> NDArray[Any]:
+        """The source's values, for each of these conversations."""
+        firsts = self.source_rows[self.conversations.starts[:-1]]
+        return per_source_conversation[np.searchsorted(self.source.history.conversations.starts, firsts)]
+
     def at_rate(self, per_hour: float, count: int, seed: int) -> "Workload":
         """`count` of these conversations in a random order, reused as needed, with Poisson arrivals."""
         random = np.random.default_rng(seed)
         chosen = np.resize(random.permutation(len(self)), count)
         random.shuffle(chosen)
+        arrivals = np.cumsum(random.exponential(HOUR / per_hour, count))
+        return replace(self._taken(chosen, arrivals - arrivals[0]), has_own_arrivals=False)
+
+    def _taken(self, chosen: Ints, arrivals: Floats) -> "Workload":
         taken = self.conversations.take(chosen)
         rows = np.repeat(self.conversations.starts[chosen] - taken.starts[:-1], taken.lengths)
         rows += np.arange(len(rows))
-        arrivals = np.cumsum(random.exponential(HOUR / per_hour, count))
-        delays = None if self.close_delays is None else self.close_delays[chosen]
-        return replace(
-            self,
-            conversations=taken,
-            arrivals=arrivals - arrivals[0],
-            script=self.script[rows],
-            close_delays=delays,
-        )
+        script, source_rows = self.script[rows], self.source_rows[rows]
+        return replace(self, conversations=taken, arrivals=arrivals, script=script, source_rows=source_rows)
 
 
 def workload_of(history: History, max_handling_seconds: float = MAX_HANDLING_SECONDS) -> Workload:
-    spread = replace(history, conversations=spread_ties(history.conversations, history.resolution_seconds))
-    order = np.argsort(spread.conversations.first_times, kind="stable")
-    spread = spread.take(order)
-    workload = scripted(spread.conversations, max_handling_seconds)
-    promised = spread.debts.promised & history.settings.rule.remind_on_wait
-    owed, thanked = spread.debts.asked | promised, spread.thanked & ~promised
-    workload.script[:, NEEDS_REPLY:] = np.column_stack((owed, thanked, spread.cues))
-    workload = replace(workload, is_recorded=True, resolution_seconds=history.resolution_seconds)
-    if not history.closed.any():
-        return workload
-    delays = np.maximum(history.conversations.observed_until - history.conversations.last_times, 0)
-    usual = np.median(delays[history.closed])
-    return replace(workload, close_delays=np.where(history.closed, delays, usual)[order])
+    spread = spread_ties(history.conversations, history.resolution_seconds)
+    workload = _workload(spread, Source(history), max_handling_seconds)
+    order = np.argsort(spread.first_times, kind="stable")
+    return workload._taken(order, spread.first_times[order] - spread.first_times.min())
 
 
 def simulated_workload(
-    model: Model, per_hour: float, days: float, seed: int, max_handling_seconds: float = MAX_HANDLING_SECONDS
+    model: Model,
+    per_hour: float,
+    days: float,
+    seed: int,
+    max_handling_seconds: float = MAX_HANDLING_SECONDS,
+    settings: EngineSettings | None = None,
 ) -> Workload:
     """Conversations as a model has them with an undivided agent, arriving 20% above and below `per_hour`
     over each day."""
@@ -121,27 +120,28 @@ def simulated_workload(
     kept = random.uniform(0, 1 + _DAILY_SWING, len(candidates)) < level
     kept[0] = True
     conversations = simulate_conversations(model, int(kept.sum()), seed, openings=candidates[kept])
-    return scripted(conversations, max_handling_seconds)
+    return scripted(conversations, max_handling_seconds, settings)
 
 
-def scripted(conversations: Conversations, max_handling_seconds: float) -> Workload:
-    """The workload of conversations that are in order of arrival."""
-    script = _script(
-        conversations.starts,
-        conversations.rows,
-        conversations.step_starts,
-        conversations.steps,
-        float(max_handling_seconds),
+def scripted(
+    conversations: Conversations, max_handling_seconds: float, settings: EngineSettings | None = None
+) -> Workload:
+    """The workload of invented conversations that are in order of arrival."""
+    return _workload(
+        conversations, Source.of_invented(conversations, settings or EngineSettings()), max_handling_seconds
     )
-    arrivals = conversations.first_times
-    return Workload(conversations, arrivals - arrivals[0], script, None)
+
+
+def _workload(it: Conversations, source: Source, max_handling_seconds: float) -> Workload:
+    script = _script(it.starts, it.rows, it.step_starts, it.steps, float(max_handling_seconds))
+    debts, rule = source.history.debts, source.history.settings.rule
+    script[:, NEEDS_REPLY] = debts.asked | (debts.promised & rule.remind_on_wait)
+    return Workload(it, it.first_times - it.first_times[0], script, source, np.arange(len(script)))
 
 
 @kernel
 def _script(starts: Ints, rows: Floats, step_starts: Ints, steps: Floats, cap: float) -> Floats:
-    script = np.zeros((len(rows), 7))
-    script[:, NEEDS_REPLY] = rows[:, SENDER] != AGENT
-    script[:, CUSTOMER_CUES:] = -1  # unknown
+    script = np.zeros((len(rows), 4))
     for index in range(len(starts) - 1):
         path, turn = steps[step_starts[index] : step_starts[index + 1]], 0.0
         for row in range(starts[index] + 1, starts[index + 1]):

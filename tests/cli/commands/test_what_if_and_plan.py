@@ -2,14 +2,16 @@
 
 import csv
 import json
-import re
+import tomllib
 
 import numpy as np
 import pytest
 
 from ebbtide.cli.main import main
+from ebbtide.engine.closure.rule import Rule, rule_of
 from ebbtide.engine.events import Assignment, Message
 from ebbtide.engine.routing.ranking import RoutingPolicy
+from ebbtide.engine.settings import EngineSettings
 from ebbtide.models import BUILT_IN, EbbtideError
 from ebbtide.models.simulation import simulate_conversations
 from ebbtide.offline.files import read_log
@@ -18,9 +20,9 @@ from ebbtide.offline.log import log_of
 from ebbtide.offline.planning.rates import estimate_rates
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.traffic.files import write_traffic
-from ebbtide.offline.what_if import Grid, Staffing, parse_closing, quick_comparison, run_grid, workload_of
+from ebbtide.offline.tuning import backtest
+from ebbtide.offline.what_if import Grid, Staffing, quick_comparison, run_grid
 from ebbtide.offline.what_if.setup import set_up, staffings_for
-from ebbtide.offline.what_if.simulation import simulate
 from tests.chats import chats, tuned
 from tests.support import ROOT
 
@@ -58,15 +60,14 @@ def test_what_if_on_a_log_writes_the_whole_grid(files, tmp_path, capsys):
     assert main(["what-if", *files, *grid.split(), "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     assert "The first 1,500 conversations fit the model" in printed.err
-    assert "S = 16, κ = 5, closure recorded" in printed.out
-    assert printed.out.startswith("With 8 agents on up to 5 chats each, and closing as the log did, ")
-    assert printed.out.count(" unknown\n") == 6, "the log's own closes must not be given a rate of 0%"
+    assert "With 16 agents on up to 5 chats each:" in printed.out
+    assert printed.out.count(" unknown ") == 3, "the log's own closes must not be given a rate of 0%"
 
     with (tmp_path / "results.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert [row["policy"] for row in rows] == ["lightest-load", "ll-hp", "ll-hp"] * 4
-    assert [float(row["premature"]) > 0 for row in rows[::3]] == [False, True] * 2
-    assert float(rows[0]["outer_wait"]) > float(rows[6]["outer_wait"])
+    assert [row["policy"] for row in rows] == ["ll-hp", "ll-hp"] * 4
+    assert [bool(row["premature"]) for row in rows[::2]] == [False, True] * 2
+    assert float(rows[0]["outer_wait"]) > float(rows[4]["outer_wait"])
     assert all(
         (tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("changes.png", "levels.png")
     )
@@ -89,16 +90,22 @@ def test_a_models_name_stays_text_in_the_table_and_the_plots(tmp_path):
 
 def test_the_automatic_staffing_is_the_fewest_that_cope(centre):
     setup = set_up(history_of(centre))
-    (enough,), _ = staffings_for(setup, setup.closing, BHP)
+    (enough,), _ = staffings_for(setup)
     assert (enough.capacity, str(setup.closing), len(setup.workload)) == (5, "recorded", 2000)
-    grid = Grid([enough, Staffing(enough.agents - 1, 5)], [setup.closing], [BHP], policies=[])
+    grid = Grid(
+        [enough, Staffing(enough.agents - 1, 5)],
+        [setup.closing],
+        [BHP],
+        policies=[],
+        baseline=RoutingPolicy.LIGHTEST_LOAD,
+    )
     queued, one_fewer = (row.measures["p_outer_wait"].value for row in run_grid(setup.workload, grid))
     assert queued <= 0.2 < one_fewer
 
 
 def test_chats_that_never_overlap_are_brought_together_and_the_notes_say_so():
     setup = set_up(lone_chats(100))
-    assert 12 < staffings_for(setup, setup.closing, BHP)[0][0].agents < 30
+    assert 12 < staffings_for(setup)[0][0].agents < 30
     for assumption in ("not your own timeout", "arrive at random", "counts as handling time"):
         assert assumption in " ".join(setup.notes)
 
@@ -113,22 +120,46 @@ def talk(tmp_path_factory):
     return str(folder / "log.jsonl"), str(folder / "model.json")
 
 
-def test_a_tuned_model_is_set_against_the_users_timeout_and_staffing(talk, capsys):
-    log, model = talk
-    assert (
-        main(["what-if", log, "--model", model, "--timeout", "10m", "--agents", "3", "--capacity", "3"]) == 0
+def results(folder):
+    with (folder / "results.csv").open(encoding="utf-8") as file:
+        return {row["closure"]: row for row in csv.DictReader(file) if row["policy"] == "ll-hp"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("when_reply_owed", ["signal", "close"])
+def test_what_if_gives_the_reports_answers_and_the_backtests_risks(talk, when_reply_owed, tmp_path, capsys):
+    flags = (
+        f"--present-timeout 3m --agents 3 --capacity 2 --when-reply-owed {when_reply_owed} --out {tmp_path}"
     )
-    verdict = " ".join(capsys.readouterr().out.split("\n\n")[0].split())
-    assert verdict.startswith("With 3 agents on up to 3 chats each, and closing after 10 min of silence, a")
-    assert "Closing by the tuned rule shortens the wait for an agent" in verdict
+    assert main(["what-if", talk[0], "--model", talk[1], *flags.split()]) == 0
+    printed, rows = " ".join(capsys.readouterr().out.split()), results(tmp_path)
+
+    log = history_of(read_log(talk[0]), settings=EngineSettings(rule=Rule(when_reply_owed=when_reply_owed)))
+    report = quick_comparison(log, tuned(), 180, agents=3, capacity=2)
+    assert report.saving.saved is not None
+    assert printed.startswith(f"{report.saving.sentence} {report.routing.sentence}")
+    assert tomllib.loads((tmp_path / "routing.toml").read_text()) == report.routing.settings
+
+    judged = backtest(log, tuned(), rule_of(tuned()).overridden_by(log.settings.rule), 180, curves=False)
+    assert list(rows) == ["timeout:180", *["guarded"] * (when_reply_owed == "signal"), "tuned"]
+    assert float(rows["tuned"]["premature"]) == pytest.approx(judged.outcome.risk, rel=1e-5)
+    assert float(rows["timeout:180"]["premature"]) == pytest.approx(judged.present.risk, rel=1e-5)
 
 
 def test_the_timeout_that_cut_a_log_has_an_unknown_rate(capsys, tmp_path):
     write_traffic(simulate_centre(BHP, 400, seed=1, close_after_seconds=1800), tmp_path, "parquet")
-    flags = "--model paper-bhp --timeout 30m --closure timeout:900 --agents 30 --policy lightest-load"
+    flags = (
+        f"--model paper-bhp --timeout 30m --closure timeout:900 --agents 30 --policy ll-hp --out {tmp_path}"
+    )
     assert main(["what-if", str(tmp_path / "messages.parquet"), *flags.split()]) == 0
-    printed = " ".join(capsys.readouterr().out.split())
-    assert re.search(r"At least \S+% of its closes are premature, against an unknown share", printed)
+    assert [bool(row["premature"]) for row in results(tmp_path).values()] == [False, True]
+    assert "only what it adds" in " ".join(capsys.readouterr().out.split())
+
+
+def test_the_agents_of_an_imagined_centre_are_not_counted_as_saved():
+    comparison = quick_comparison(lone_chats(300), BHP.with_fields(closure={"confidence": 0.8}), 3600)
+    assert (comparison.saving.agents_today, comparison.routing.settings) == (None, {})
+    assert "cannot tell" in comparison.saving.sentence
 
 
 @pytest.mark.slow
@@ -136,17 +167,9 @@ def test_every_rule_that_tune_can_choose_is_tuned_and_simulated(talk, tmp_path):
     rules = ["timeout", "nudges:1:60", "zeta", "learned", "tuned"]
     flags = ["--agents", "400", "--policy", "lightest-load", "--risk", "20%", "--out", str(tmp_path)]
     assert main(["what-if", talk[0], "--closure", *rules, *flags]) == 0
-    with (tmp_path / "results.csv").open(encoding="utf-8") as file:
-        premature = {row["closure"]: float(row["premature"]) for row in csv.DictReader(file)}
+    premature = {closure: float(row["premature"]) for closure, row in results(tmp_path).items()}
     assert list(premature) == rules
     assert all(0.02 < premature[rule] < 0.25 for rule in ("timeout", "zeta", "learned", "tuned"))
-
-
-def test_a_signal_that_a_reply_is_owed_frees_no_slot_before_the_timeout():
-    events = [Message(str(index), START + index, "customer") for index in range(2)]
-    workload, rule = workload_of(history_of(log_of(events))), parse_closing("zeta:0.01")
-    waits = (simulate(workload, Staffing(1, 1), it, BHP).outer_wait[1] for it in (rule, rule.backed_by(600)))
-    assert list(waits) == [0, 599]
 
 
 def test_too_few_conversations_are_refused():
@@ -157,15 +180,9 @@ def test_too_few_conversations_are_refused():
 def test_a_log_too_short_to_split_is_told_to_bring_a_model(tmp_path, capsys):
     write_traffic(simulate_centre(BHP, 40, seed=1), tmp_path, "parquet")
     command = ["what-if", str(tmp_path / "messages.parquet"), "--agents", "2", "--policy", "ll-hp"]
-    assert main(command) == 2
+    assert main([*command, "--model", "bhp"]) == 2
     assert "would leave 10 of this log's 40" in capsys.readouterr().err
     assert main([*command, "--model", "paper-bhp"]) == 0
-
-
-@pytest.mark.slow
-def test_a_real_log_supports_a_comparison(real_data):
-    comparison = quick_comparison(history_of(read_log(real_data / "stripe_irc.csv.gz")), tuned(), 1800)
-    assert 0 < comparison.rows[RoutingPolicy.LL_HP].measures["inner_wait"].low < np.inf
 
 
 def test_rates_are_closes_over_time_at_each_level():

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ebbtide.engine.closure.rule import Rule
 from ebbtide.engine.routing.ranking import RoutingPolicy
+from ebbtide.engine.routing.settings import RoutingSettings
 from ebbtide.models import BUILT_IN, EbbtideError, Model
 from ebbtide.models.batch import Conversations, constant_paths
-from ebbtide.offline.what_if import Grid, Staffing, parse_closing, run_grid, simulated_workload
+from ebbtide.offline.what_if import Closing, Grid, Staffing, parse_closing, run_grid, simulated_workload
 from ebbtide.offline.what_if.estimates import change, is_clear, measure, totals_of
 from ebbtide.offline.what_if.simulation import Run, simulate
+from ebbtide.offline.what_if.source import Source
 from ebbtide.offline.what_if.workload import scripted
 from tests.chats import tuned
 from tests.models.examples import THREE_TERMS
@@ -46,36 +49,51 @@ def assert_agrees(estimate, exact):
     assert margin < 0.08 * exact
 
 
+QUIET = {"quiet_after_seconds": 120, "quiet_weight": 0.25}
+
+
 @pytest.mark.parametrize(
-    ("policy", "form", "closure", "horizon"),
+    ("policy", "form", "closure", "horizon", "limits"),
     [
-        (RoutingPolicy.LIGHTEST_LOAD, "bhp", "timeout:1200", "5min"),
-        (RoutingPolicy.LONGEST_IDLE, "uhp", "recorded", "5min"),
-        (RoutingPolicy.ACTIVITY, "bhp", "zeta:0.8", "5min"),
-        (RoutingPolicy.LL_HP, "uhp", "timeout:900", "30s"),
-        (RoutingPolicy.LL_HP, "sysbhp", "zeta:0.8", "5min"),
-        (RoutingPolicy.LL_HP, "clockbhp", "pressure:0.97:0.85", "inf"),
-        (RoutingPolicy.WORKLOAD, "sysbhp", "pressure:0.97:0.85", "30s"),
-        (RoutingPolicy.WORKLOAD, "bhp", "recorded", "inf"),
-        (RoutingPolicy.LIGHTEST_LOAD, "bhp", "nudges:1:60", "inf"),
-        (RoutingPolicy.LL_HP, "three terms", "pressure:0.9:0.7", "5min"),
-        (RoutingPolicy.LL_HP, "tuned", "learned", "5min"),
+        (RoutingPolicy.LIGHTEST_LOAD, "bhp", "timeout:1200", "5min", {}),
+        (RoutingPolicy.LONGEST_IDLE, "uhp", "recorded", "5min", {}),
+        (RoutingPolicy.ACTIVITY, "bhp", "zeta:0.8", "5min", {}),
+        (RoutingPolicy.ACTIVITY, "bhp", "timeout:2400", "5min", QUIET),
+        (RoutingPolicy.LL_HP, "bhp", "guarded:2400", "5min", QUIET | {"max_open_factor": 1.5}),
+        (RoutingPolicy.LL_HP, "uhp", "timeout:900", "30s", {"pick_gap_seconds": 200}),
+        (RoutingPolicy.LL_HP, "sysbhp", "zeta:0.8", "5min", {"ignoring_after_seconds": 30}),
+        (RoutingPolicy.LL_HP, "clockbhp", "pressure:0.97:0.85", "inf", {}),
+        (RoutingPolicy.WORKLOAD, "sysbhp", "pressure:0.97:0.85", "30s", {}),
+        (RoutingPolicy.WORKLOAD, "bhp", "recorded", "inf", {}),
+        (RoutingPolicy.LIGHTEST_LOAD, "bhp", "nudges:1:60", "inf", {}),
+        (RoutingPolicy.LL_HP, "three terms", "pressure:0.9:0.7", "5min", {}),
+        (RoutingPolicy.LL_HP, "tuned", "learned", "5min", {}),
     ],
 )
 @pytest.mark.slow
-def test_every_wait_matches_a_plain_rewrite(policy, form, closure, horizon):
-    workload = simulated_workload(BUILT_IN["paper-sysbhp"], 22, 0.2, seed=3)
-    workload = replace(workload, close_delays=np.random.default_rng(0).exponential(1200, len(workload)))
+def test_every_wait_matches_a_plain_rewrite(policy, form, closure, horizon, limits):
+    workload = with_closes(simulated_workload(BUILT_IN["paper-sysbhp"], 22, 0.2, seed=3))
     model = tuned() if form == "tuned" else BUILT_IN.get(f"paper-{form}", THREE_TERMS["sysbhp"])
-    staffing = {"nudges:1:60": Staffing(4, 8), "learned": Staffing(3, 2)}.get(closure, Staffing(4, 3))
-    case = workload, staffing, parse_closing(closure), model, policy, horizon, 7
+    closing, limits = parse_closing(closure), RoutingSettings(**limits).limits()
+    case = workload, Staffing(4, 3), closing, model, policy, horizon, 7, limits
     outcome, chats = simulate(*case), PlainCentre(*case).run()
 
     assert 0.05 < np.mean(outcome.outer_wait > 0) < 0.95
     assert outcome.outer_wait == pytest.approx([chat.outer_wait for chat in chats], abs=1e-4)
     assert outcome.inner_wait == pytest.approx([sum(chat.inner_waits) for chat in chats], abs=1e-4)
     assert outcome.turns.tolist() == [len(chat.inner_waits) for chat in chats]
-    assert outcome.closes.tolist() == [chat.closes for chat in chats]
+    assert outcome.closed.tolist() == [chat.premature is not None for chat in chats]
+    assert outcome.premature.tolist() == [bool(chat.premature) for chat in chats]
+    assert outcome.overfilled.tolist() == [chat.overfilled for chat in chats]
+    assert outcome.overfilled.any() == (limits.quiet_weight < 1)
+
+
+def with_closes(workload):
+    it, count = workload.conversations, len(workload)
+    until = it.last_times + np.random.default_rng(0).exponential(1200, count)
+    history = workload.source.history
+    history = replace(history, conversations=replace(it, observed_until=until), closed=np.ones(count, bool))
+    return replace(workload, source=Source(history))
 
 
 def test_one_seat_each_is_erlang_c():
@@ -111,7 +129,8 @@ def test_the_zeta_rule_keeps_its_promise_where_no_reply_is_owed():
     rates = {"cc": 0.0, "ca": 0.0, "ac": 0.0, "aa": 0.0}
     model = Model(form="bhp", alpha=rates | {"cc": 7.0}, beta=dict.fromkeys(rates, 10.0))
     workload = simulated_workload(model, 600, 2, seed=1)
-    assert_agrees(measured("premature", workload, Staffing(200, 5), parse_closing("zeta:0.8"), model), 0.2)
+    closing = Closing("zeta:0.8", Rule(confidence=0.8, when_reply_owed="close"))
+    assert_agrees(measured("premature", workload, Staffing(200, 5), closing, model), 0.2)
 
 
 def test_closing_early_sheds_no_work():
@@ -120,7 +139,7 @@ def test_closing_early_sheds_no_work():
         simulate(workload, Staffing(30, 4), parse_closing(rule), BHP)
         for rule in ("timeout:5", "timeout:99999")
     )
-    assert early.closes.sum() > 2 * late.closes.sum() == 2 * len(workload)
+    assert early.premature.mean() > 0.5 > late.premature.sum()
     assert early.turns.tolist() == late.turns.tolist()
 
 
@@ -147,7 +166,7 @@ def test_new_arrivals_keep_each_conversations_script():
 
 def outcome_with(outer):
     ones = np.ones(len(outer))
-    return totals_of(Run(outer, ones, ones, ones, ones))
+    return totals_of(Run(outer, *[ones] * 6))
 
 
 def test_intervals_cover_a_known_mean_and_a_known_change():
@@ -184,6 +203,7 @@ def test_a_grid_runs_each_distinct_case_once_against_its_own_baseline():
         models,
         ["30s", "inf"],
         [RoutingPolicy.LL_HP, RoutingPolicy.LIGHTEST_LOAD],
+        RoutingPolicy.LIGHTEST_LOAD,
     )
     rows = run_grid(simulated_workload(BHP, 40, 0.5, seed=2), grid)
 
@@ -194,7 +214,8 @@ def test_a_grid_runs_each_distinct_case_once_against_its_own_baseline():
 
 
 @pytest.mark.parametrize(
-    "text", ["nudges:0:5", "zeta:1", "zeta:x", "timeout:-1", "timeout:nan", "pressure:.5:.9", "a"]
+    "text",
+    ["nudges:0:5", "zeta:1", "zeta:x", "timeout:-1", "timeout:nan", "guarded:0", "pressure:.5:.9", "a"],
 )
 def test_a_bad_closure_rule_is_refused(text):
     with pytest.raises(EbbtideError, match="timeout:SECONDS"):
