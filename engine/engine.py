@@ -219,17 +219,21 @@ class Engine:
         if queue is None:
             self._reconfigure(pool)
         else:
-            pool.queue_stats.adopt(queue)
+            self._adopt(pool, [queue])
             self._new_models[pool.name].add(queue)
 
     def _reconfigure(self, pool: Pool) -> None:
         pool.policies.configure(self.settings)
         pool.set_watermark(self.watermark)
-        for queue in list(pool.queue_stats.by_queue):
-            pool.queue_stats.adopt(queue)
+        self._adopt(pool, list(pool.queue_stats.by_queue))
         pool.agents.touch_all()
         for conversation in pool.conversations.each():
             transitions.derive(pool, conversation, conversation.lifecycle)
+
+    def _adopt(self, pool: Pool, queues: list[str | None]) -> None:
+        for queue in queues:
+            if pool.queue_stats.adopt(queue):
+                pool.results.note_new_rule(self.watermark)
 
     def _take_up_new_models(self) -> None:
         """Left until it is needed, so that models for many queues cost one pass over the conversations."""

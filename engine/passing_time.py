@@ -134,7 +134,9 @@ def _report_and_tidy(pool: Pool) -> None:
         for name in passed:
             del clock.awaited[name]
     pool.residuals.send_news(clock.watermark, clock.watermark - REPORT_EVERY_SECONDS)
-    pool.queue_stats.drop_unused_since(clock.watermark - pool.policies.settings.keep_agents_seconds)
+    kept_from = clock.watermark - pool.policies.settings.keep_agents_seconds
+    pool.queue_stats.drop_unused_since(kept_from)
+    pool.results.forget_before(kept_from)
 
 
 def _forget_agents(pool: Pool) -> None:

@@ -13,6 +13,7 @@ from .monitoring.clock_guard import ClockGuard
 from .monitoring.feed_guard import FeedGuard
 from .monitoring.queue_stats import QueueStatsTable
 from .monitoring.residuals import Residuals
+from .monitoring.results import Results
 from .monitoring.returns import ReturnTracker
 from .outbox import Outbox
 from .outputs import Emit
@@ -59,8 +60,9 @@ class Pool:
         self.outbox = Outbox(name, self.deadlines, shared.emit)
 
         # What watches that
+        self.results = Results(policies, is_kept=self.mode.is_live)
         self.queue_stats = QueueStatsTable(policies)
-        self.returns = ReturnTracker(policies, self.queue_stats, self.conversations.unsaved)
+        self.returns = ReturnTracker(policies, self.queue_stats, self.results, self.conversations.unsaved)
         self.residuals = Residuals(
             self.mode, self.deadlines, self.queue_stats, self.silence, self.clocks, self.outbox
         )

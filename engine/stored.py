@@ -25,7 +25,7 @@ from .state.waiting import lapses_of
 Key = tuple[str | None, ...]
 Change = tuple[bytes, bytes | None]
 PoolState = dict[str, dict[Any, Any]]
-"""By kind, and then by name. Conversations are still bytes."""
+"""By kind, and then by name. Conversations and results are still bytes."""
 
 _AGENT = StoredFields(
     Agent(""), "presence version active_at assigned_since wrote_as_bot wrote_as_person wrote_unnamed"
@@ -34,6 +34,10 @@ _AGENT = StoredFields(
 
 def conversation_key(pool: str, conversation_id: str) -> bytes:
     return key_bytes(("conversation", pool, conversation_id))
+
+
+def results_key(pool: str, day: int) -> bytes:
+    return key_bytes(("results", pool, day))
 
 
 def entry(key: Key, content: Any) -> Change:
@@ -55,6 +59,8 @@ def take_changes(pool: Pool) -> Iterator[Change]:
         yield entry(("queue", pool.name, queue), stats and _dump_stats(stats))
     for number, batch in conversations.dropped.take_changes():
         yield entry(("dropped", pool.name, number), batch)
+    for day, counts in pool.results.take_changes():
+        yield results_key(pool.name, day), counts
     if clock.is_unsaved:
         times = {"newest_event_at": clock.newest_event_at, "watched_since": clock.watched_since}
         doubts = {"awaited": clock.awaited, "clocks": pool.clocks.dump()}
@@ -68,6 +74,7 @@ def take_changes(pool: Pool) -> Iterator[Change]:
 def take_last_changes(pool: Pool) -> list[Change]:
     """For a pool of which nothing is left."""
     pool.clock.is_unsaved = False
+    pool.results.forget_all()
     return [*take_changes(pool), entry(("silence", pool.name), None)]
 
 
@@ -78,7 +85,9 @@ def decode(state: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], dict[s
         kind, *names = orjson.loads(key)
         if names:
             pool, name = names[0], names[1] if len(names) > 1 else None
-            pools[pool][kind][name] = value if kind == "conversation" else load_value(kind, value)
+            pools[pool][kind][name] = (
+                value if kind in ("conversation", "results") else load_value(kind, value)
+            )
         else:
             common[kind] = load_value(kind, value)
     return common, pools
@@ -100,6 +109,7 @@ def restore(pool: Pool, state: PoolState) -> None:
         pool.queue_stats.put(queue, QueueStats(policy, drift, risk, **fields))
     for number, batch in state["dropped"].items():
         pool.conversations.dropped.load(number, batch)
+    pool.results.stored = state["results"]
     pool.agents.rebuild(_restoring(pool, state["conversation"]), pool.conversations.dropped.periods)
 
 

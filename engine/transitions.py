@@ -56,6 +56,9 @@ def derive(pool: Pool, conversation: Conversation, before: Lifecycle) -> None:
             pool.tally["reopened"] += 1
     rule = pool.policies.of(conversation.queue).rule
     pool.conversations.waiting.set(conversation, waiting_since(conversation, rule))
+    if conversation.first_reminder:
+        pool.results.note_wait(conversation, conversation.first_reminder)
+        pool.conversations.unsaved[conversation.id] = None
     if lifecycle.handovers or conversation.lapses:
         pool.agents.note_lapses(conversation, lapses_of(conversation))
     pool.agents.touch_holder(conversation)

@@ -69,7 +69,7 @@ class Schedule:
         while (timer := self.earliest) < limit:
             conversation = self._conversations[self._timers.pop()]
             if (due := self._soonest(conversation)) <= timer:
-                at, task = self._next_task(conversation)
+                at, task = self.next_task(conversation)
                 if (due := self._held_until(conversation, at, task)) <= timer:
                     return conversation, at, task
             self._timers.bring_forward(conversation.id, due)
@@ -80,7 +80,7 @@ class Schedule:
         for conversation in self._agents.take_relieved():
             if conversation.is_armed and self._deadlines.policies.of(conversation.queue).uses_concurrency:
                 if self._timers.due(conversation.id) > self._soonest(conversation):
-                    due = self._held_until(conversation, *self._next_task(conversation))
+                    due = self._held_until(conversation, *self.next_task(conversation))
                     self._timers.bring_forward(conversation.id, due)
                 self._conversations.cache.trim()
 
@@ -105,7 +105,7 @@ class Schedule:
             return conversation.active_at + policy.idle_limit_seconds
         return policy.soonest(conversation.transcript)
 
-    def _next_task(self, conversation: Conversation) -> tuple[float, Task]:
+    def next_task(self, conversation: Conversation) -> tuple[float, Task]:
         transcript, phase = conversation.transcript, conversation.lifecycle.phase
         if phase == "closed" or phase == "expired":
             return (

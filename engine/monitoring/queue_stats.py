@@ -62,11 +62,11 @@ class QueueStatsTable:
         (self.without_news if stats.has_news else self.with_news).cancel(key)
         (self.with_news if stats.has_news else self.without_news).set(key, stats.reported_at)
 
-    def adopt(self, queue: str | None) -> None:
-        """Drift belongs to a model, and risk to its threshold too. Other changes keep what was learned."""
+    def adopt(self, queue: str | None) -> bool:
+        """Drift belongs to a model, and risk to its threshold too. True if the risk's counts start again."""
         if (stats := self.by_queue.get(queue)) is None:
-            return
-        old, new = stats.policy, self.policies.of(queue)
+            return False
+        old, new, is_same = stats.policy, self.policies.of(queue), False
         if old.model is not new.model and _without_rule(old.model) != _without_rule(new.model):
             self.by_queue[queue] = QueueStats.new(new)
         elif old.rule.model_dump() != new.rule.model_dump():
@@ -77,8 +77,9 @@ class QueueStatsTable:
             )
             stats.policy, stats.risk = new, RiskTracker(new, stats.risk.dump() if is_same else None)
         else:
-            return
+            return False
         self.updating(queue)
+        return not is_same
 
     def take_with_news(self, not_since: float) -> list[str | None]:
         """The queues that have news and were last reported no later than `not_since`. Report each."""

@@ -14,24 +14,30 @@ from ..outputs import Signal
 from ..state.conversation import Conversation
 from ..state.lifecycle import Lifecycle
 from .queue_stats import QueueStatsTable
+from .results import Results
+from .risk import share_yet_to_return
 
 _KEPT_PER_CUSTOMER = 8
 
 
 class ReturnTracker:
-    def __init__(self, policies: RuleSelector, stats: QueueStatsTable, unsaved: dict[str, None]) -> None:
+    def __init__(
+        self, policies: RuleSelector, stats: QueueStatsTable, results: Results, unsaved: dict[str, None]
+    ) -> None:
         """The id of each conversation that this alters goes into `unsaved`."""
         self.policies = policies
-        self._stats = stats
+        self._stats, self._results = stats, results
         self._unsaved = unsaved
         self._by_customer: dict[str, list[Conversation]] = {}
 
     def signalled(self, conversation: Conversation, signal: Signal) -> None:
         if signal.kind == "reply_owed" and signal.step == 1:
             self._stats.updating(conversation.queue).risk.reminded()
+            self._results.reminded(conversation, signal)
         elif signal.kind == "close" and conversation.first_close is None:
             conversation.first_close = signal
             self._stats.updating(conversation.queue).risk.signalled(signal)
+            self._results.judged(conversation, signal)
             self.link(conversation)
 
     def message(
@@ -44,27 +50,32 @@ class ReturnTracker:
         window = self.policies.return_window_seconds(conversation.queue)
         has_lapsed = before.is_finished and time > before.changed_at + window
         if has_lapsed or time > self._timed_out_at(conversation, silent_since):
-            conversation.first_close, conversation.was_premature = None, False
+            conversation.first_close, conversation.was_premature, conversation.freed_seconds = None, False, 0
         elif not conversation.was_premature:
             self._count(conversation, signal, time)
 
     def closed(self, conversation: Conversation, time: float) -> None:
         """A `closed` event that comes after the agent's goodbye shows that the goodbye was no return."""
+        self._results.closed(conversation, time)
         signal = conversation.first_close
         if signal and conversation.was_premature and conversation.lifecycle.phase == "closed":
             later = [at for at, _ in conversation.transcript.after(signal.at)]
             if later and later[0] > time:
                 conversation.was_premature = False
                 self._stats.updating(conversation.queue).risk.not_followed(signal)
+                self._results.add(signal, "came_back", -1)
 
     def finished(self, conversation: Conversation, at: float) -> None:
         """A close hides the returns that would have followed, unless a customer's id will show them."""
+        self._results.note_freed(conversation)
         signal = conversation.first_close
         if signal is None or conversation.was_premature or conversation.customer_id is not None:
             return
         timed_out_at = self._timed_out_at(conversation, conversation.transcript.last_at)
         if conversation.lifecycle.phase == "closed" and at < timed_out_at:
             self._stats.updating(conversation.queue).risk.hidden(signal, at)
+            policy = self.policies.of(conversation.queue)
+            self._results.add(signal, "hidden", share_yet_to_return(policy, at - signal.at))
 
     def identify(self, conversation: Conversation, customer_id: str | None) -> bool:
         """True if that told anything new."""
@@ -107,6 +118,8 @@ class ReturnTracker:
     def _count(self, conversation: Conversation, signal: Signal, time: float) -> None:
         conversation.was_premature, self._unsaved[conversation.id] = True, None
         self._stats.updating(conversation.queue).risk.followed(signal, time)
+        self._results.add(signal, "came_back")
+        self._results.note_freed(conversation)
 
     def _timed_out_at(self, conversation: Conversation, silent_since: float) -> float:
         """A model that promises an added risk answers for no return that the old timeout lost too."""

@@ -23,7 +23,7 @@ _CHANCE_CLOSES = 10.0
 _FORGOTTEN_AFTER_CLOSES = 40.0
 _Z = 1.959964
 _RECENT_SIGNALS = 1000
-_MOST_HIDDEN = 0.1
+MOST_HIDDEN = 0.1
 _LEAST_CREDIBLE = 0.25
 _DEFAULT_RETURN_SECONDS = [60.0, 300.0, 900.0, 3600.0]
 
@@ -35,6 +35,12 @@ def wilson_interval(events: float, trials: float) -> tuple[float, float]:
     events = min(events, trials)
     centre, spread = events + _Z**2 / 2, _Z * math.sqrt(events * (1 - events / trials) + _Z**2 / 4)
     return max((centre - spread) / (trials + _Z**2), 0.0), min((centre + spread) / (trials + _Z**2), 1.0)
+
+
+def share_yet_to_return(policy: ClosurePolicy, seconds: float) -> float:
+    """Of the returns that follow a close, the share that come later than this."""
+    usual = policy.calibration.return_seconds or _DEFAULT_RETURN_SECONDS
+    return fmean(math.exp(-max(seconds, 0.0) / it) for it in usual)
 
 
 @dataclass
@@ -125,8 +131,7 @@ class RiskTracker:
     def hidden(self, signal: Signal, at: float) -> None:
         """The platform closed the conversation before anything followed, and a return would not be seen."""
         if self._is_evidence(signal):
-            watched = max(at - signal.at, 0.0)
-            unseen = fmean(math.exp(-watched / usual) for usual in self._return_seconds)
+            unseen = share_yet_to_return(self._policy, at - signal.at)
             self._state.hidden += unseen
             self._state.recent_hidden += unseen
             self._steer()
@@ -135,7 +140,7 @@ class RiskTracker:
         state, rule, target = self._state, self._policy.rule, self._policy.target
         signals, premature = state.signals, state.premature
         watched = max(signals - state.hidden - sum(state.pending), premature)
-        is_lower_bound = state.hidden > _MOST_HIDDEN * signals
+        is_lower_bound = state.hidden > MOST_HIDDEN * signals
         return {
             "target": target,
             "promised": state.promised / signals if signals else target,
@@ -189,5 +194,5 @@ class RiskTracker:
     def _sees_outcomes(self) -> bool:
         """Far too few returns suggest a platform that closes without saying so."""
         state = self._state
-        few_hidden = state.recent_hidden <= _MOST_HIDDEN * state.recent_signals
+        few_hidden = state.recent_hidden <= MOST_HIDDEN * state.recent_signals
         return few_hidden and state.recent_premature >= _LEAST_CREDIBLE * state.recent_promised

@@ -56,7 +56,8 @@ def _from_numpy(value: Any) -> Any:
 _CONVERSATION = StoredFields(
     Conversation("", cast(Transcript, None)),  # every transcript is stored
     "transcript changes signal first_close rule_met_at customer_id opened_at queue queue_at reported "
-    "held_until wait_restarted_at retired_at adjustment was_premature was_observed",
+    "held_until wait_restarted_at retired_at adjustment was_premature was_observed "
+    "freed_seconds first_reminder",
 )
 _pack = msgspec.msgpack.Encoder(enc_hook=_from_numpy).encode
 
@@ -93,7 +94,7 @@ def load_conversation(conversation_id: str, value: bytes) -> Conversation:
         transcript[name] = [tuple(it) for it in transcript.get(name, ())]
     fields["transcript"] = Transcript(**transcript)
     fields["changes"] = [Change(*change) for change in fields.get("changes", ())]
-    for name in ("signal", "first_close"):
+    for name in ("signal", "first_close", "first_reminder"):
         fields[name] = Signal(**fields[name]) if fields.get(name) else None
     if fields["first_close"] and fields["first_close"].kind != "close":  # earlier releases judged reminders
         fields.update(first_close=None, was_premature=False)

@@ -94,6 +94,10 @@ class Conversation:
     """The latest signal, until a message revokes it."""
     first_close: Signal | None = None
     """The first time that the rule was met, by which its risk is judged."""
+    freed_seconds: int = 0
+    """What the results have counted for that close."""
+    first_reminder: Signal | None = None
+    """That of the present wait, until it ends."""
     rule_met_at: float | None = None
     """Set until the next message. An earlier reminder may have left no need for a signal at that time."""
     customer_id: str | None = None
