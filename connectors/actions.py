@@ -2,8 +2,7 @@
 
 1. Wait until the engine has had all that is known of the chat, and has not taken its signal back.
 2. Read the chat. If there is anything new, that goes to the engine, and the action waits for its verdict.
-3. Store the intent, call the platform, and store the result. An intent with no result is settled by reading
-   the chat: it is closed, or holds one more message of ours, or else the action is tried again.
+3. Make the call, as `calls` describes.
 4. After a close, read the chat again, and reopen it if somebody was shut out.
 """
 
@@ -11,7 +10,6 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
@@ -20,29 +18,19 @@ from ..runtime.backend import Backend
 from ..runtime.conversations import look_up
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
-from .client import NotFound, PlatformError, RateLimited, Refused
+from .calls import Calls
+from .client import PlatformError
 from .dues import read_signals
-from .ledger import PAUSED, Due, Intent, KnownChat, Ledger
+from .ledger import Due, Intent, KnownChat, Ledger
 from .moves import TICK_SECONDS
 from .platform import CHATS_AT_ONCE, Platform
 from .reader import ChatReader
 from .sync import Sync
 
-_FRESH_SECONDS = 2.0
-"""From the check to the call. A process that was held up for longer checks again."""
-_IN_FLIGHT_SECONDS = 10.0
-"""A message whose call got no answer may still appear, so it is sent again no sooner than this."""
 _LAST_LOOK_SECONDS = 2.0
 """A message that raced the close may be stored a moment after it."""
-_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 600.0
 _LOOK_SECONDS = 1.0
 _MINUTE = 60.0
-_REASONS = {
-    "remind": "the customer waits for a reply",
-    "warn": "the chat has been silent",
-    "close": "the chat is over",
-    "reopen": "somebody wrote or moved it as we closed it, or the customer wrote afterwards",
-}
 
 
 class Actor:
@@ -55,16 +43,18 @@ class Actor:
         ledger: Ledger,
         reader: ChatReader,
         sync: Sync,
+        calls: Calls,
     ) -> None:
         self._settings, self._platform, self._backend, self._scores = settings, platform, backend, scores
-        self._ledger, self._reader, self._sync = ledger, reader, sync
+        self._ledger, self._reader, self._sync, self._calls = ledger, reader, sync, calls
         self.news = asyncio.Event()
         """Set it when there may be something to do."""
         self._started_at = time.time()
         self._busy: set[str] = set()
-        self._retries: dict[str, tuple[float, float]] = {}
-        """When a chat may be tried again, and how long it had to wait."""
-        begun = (it.intent.at if it.intent else it.closed_by_us_at for it in ledger.chats.values())
+        begun = (
+            it.intent.at if it.intent and it.intent.action == "close" else it.closed_by_us_at
+            for it in ledger.chats.values()
+        )
         self._closes = deque(sorted(filter(None, begun)))
 
     async def run(self) -> None:
@@ -73,7 +63,7 @@ class Actor:
                 self.news.clear()
                 progress = self._scores.progress()  # first, so that the signals are at least as new
                 await read_signals(self._backend, self._ledger)
-                for name, due in self._choose(progress, await self._is_paused()):
+                for name, due in self._choose(progress, await self._calls.is_paused()):
                     self._busy.add(name)
                     tasks.create_task(self._attend(name, due, progress))
                 await self._ledger.save()
@@ -82,12 +72,9 @@ class Actor:
 
     def _choose(self, progress: float, is_paused: bool) -> list[tuple[str, Due | None]]:
         """What is half done comes first, then customers who wait, then the oldest."""
-        chats, now = self._ledger.chats, time.monotonic()
+        chats, with_work = self._ledger.chats, self._ledger.with_work
         ready: list[tuple[int, float, str, Due | None]] = []
-        self._retries = {name: it for name, it in self._retries.items() if name in self._ledger.with_work}
-        for name in self._ledger.with_work - self._busy:
-            if self._retries.get(name, (0.0,))[0] > now:
-                continue
+        for name in with_work - self._busy - self._calls.retries.still_put_off(with_work.__contains__):
             if (known := chats[name]).intent or known.must_reopen:
                 ready.append((0, 0.0, name, None))
             elif known.due and self._is_ready(name, known, known.due, progress, is_paused):
@@ -140,7 +127,7 @@ class Actor:
                     await self._work_on(name, known, due, progress)
                 except PlatformError as error:
                     if known.has_work:
-                        self._note_failure(name, known.intent or known.due, error)
+                        self._calls.note_failure(name, known.intent or known.due, error)
         self._busy.discard(name)
         self.news.set()
 
@@ -148,7 +135,7 @@ class Actor:
         """`due` was ready when the engine had come to `progress`."""
         if known.intent or known.must_reopen:
             await self._reader.take_in(name)
-            await self._finish(name, known)
+            await self._calls.finish(name, known)
         elif due and await self._engine_allows(name, due):
             news = await self._reader.take_in(name)
             if known.due is not due:
@@ -160,7 +147,7 @@ class Actor:
                 return  # a webhook has brought news since
             elif reason := await self._why_void(name, known, due):
                 self._drop(name, known, reason)
-            else:
+            elif known.due is due:
                 await self._carry_out(name, known, due)
 
     async def _engine_allows(self, name: str, due: Due) -> bool:
@@ -169,7 +156,7 @@ class Actor:
             state = await look_up(self._backend, self._scores, DEFAULT_POOL, name)
             if state and state["withheld"]:
                 self._hold(name, due, "shadow mode is on, or it is in the holdout")
-                self._put_off(name)
+                self._calls.retries.put_off(name)
                 return False
         return True
 
@@ -200,79 +187,20 @@ class Actor:
             if self._closes_left() <= 0:
                 return
             self._closes.append(time.time())
-        intent = known.intent = Intent(
-            due.action, platform.client.now(), known.own_messages, due.signal_id, due.step
-        )
-        await self._ledger.save(name)
-        is_paused = due.action != "remind" and await self._is_paused()
-        if is_paused or known.due is not due or time.monotonic() > checked_at + _FRESH_SECONDS:
-            known.intent = None
-            await self._ledger.save(name)
-        elif is_close:
-            await self._call(name, known, intent, partial(platform.close, name))
+        intent = Intent(due.action, platform.client.now(), known.own_messages, due.signal_id, due.step)
+        if not await self._calls.declare(name, known, intent, checked_at):
+            return
+        if is_close:
+            await self._calls.make(name, known, intent, partial(platform.close, name))
             asyncio.get_running_loop().call_later(_LAST_LOOK_SECONDS, self._sync.hint, name)
             await self._reader.take_in(name)
-            await self._finish(name, known)
+            await self._calls.finish(name, known)
         else:
             text = texts.remind_text if due.action == "remind" else texts.warn_text
-            await self._call(
+            await self._calls.make(
                 name, known, intent, partial(platform.post, name, text, is_private=due.action == "remind")
             )
             await self._reader.take_in(name)  # or the next intent could take this message for its own
-
-    async def _finish(self, name: str, known: KnownChat) -> None:
-        """Settle an intent that has no result, and reopen if need be. The chat has just been read."""
-        if intent := known.intent:
-            if _took_effect(intent, known):
-                self._note_done(name, known, intent)
-            elif self._platform.client.now() < intent.at + _IN_FLIGHT_SECONDS:
-                self._put_off(name)
-                return
-            known.intent = None
-        if known.must_reopen:
-            intent = known.intent = Intent("reopen", self._platform.client.now(), known.own_messages)
-            await self._ledger.save(name)
-            await self._call(
-                name, known, intent, partial(self._platform.reopen, name, known.standing.agent_id)
-            )
-            await self._reader.take_in(name)
-        await self._ledger.save(name)
-
-    async def _call(
-        self, name: str, known: KnownChat, intent: Intent, call: Callable[[], Awaitable[None]]
-    ) -> None:
-        """Any failure but a refusal leaves the intent standing, since the call may have taken effect."""
-        try:
-            await call()
-        except Refused as error:
-            known.intent = None
-            self._note_failure(name, intent, error)
-        else:
-            self._note_done(name, known, intent)
-        await self._ledger.save(name)
-
-    def _note_failure(self, name: str, about: Due | Intent | None, error: PlatformError) -> None:
-        if about:
-            self._ledger.log(name, about, "failed", str(error))
-        if isinstance(error, NotFound):
-            self._sync.unread.setdefault(name, 0)  # the next round finds out whether it was deleted
-        if not isinstance(error, RateLimited):  # the client waits that out
-            self._put_off(name)
-
-    def _note_done(self, name: str, known: KnownChat, intent: Intent) -> None:
-        known.intent = None
-        if known.due and known.due.signal_id == intent.signal_id:
-            known.due = None
-        if intent.action == "close":
-            known.closed_by_us_at = intent.at
-        elif intent.action == "remind":
-            known.reminded = known.active_at, intent.step or 1
-        elif intent.action == "reopen":
-            known.closed_by_us_at, known.must_reopen = None, False
-            if known.customer_at >= known.agent_at:
-                known.due = Due("remind", intent.at, step=1)
-        self._retries.pop(name, None)
-        self._ledger.log(name, intent, "done", _REASONS[intent.action])
 
     def _hold(self, name: str, due: Due, reason: str) -> None:
         """It stays due, and the reason is logged once."""
@@ -285,17 +213,3 @@ class Actor:
             self._hold(name, known.due, reason)
         known.due = None
         self._ledger.note_change(name)
-
-    def _put_off(self, name: str) -> None:
-        _, waited = self._retries.get(name, (0.0, _FIRST_RETRY_SECONDS / 2))
-        wait = min(2 * waited, _LONGEST_RETRY_SECONDS)
-        self._retries[name] = time.monotonic() + wait, wait
-
-    async def _is_paused(self) -> bool:
-        return (await self._backend.ownership.read()).get(PAUSED) == b"true"
-
-
-def _took_effect(intent: Intent, known: KnownChat) -> bool:
-    if intent.action in ("remind", "warn"):
-        return known.own_messages > intent.own_messages
-    return (known.standing.phase == "closed") == (intent.action == "close")

@@ -98,6 +98,18 @@ class Chatwoot(Platform):
         agents = await self.client.read(f"{self._account}/agents")
         return {str(it["id"]): _STATUSES.get(it["availability_status"], Member("offline")) for it in agents}
 
+    @checked
+    async def queue_members(self) -> dict[str, list[str] | None]:
+        found: dict[str, list[str] | None] = {}
+        for inbox in (await self.client.read(f"{self._account}/inboxes"))["payload"]:
+            members = await self.client.read(f"{self._account}/inbox_members/{segment(inbox['id'])}")
+            found[str(inbox["id"])] = [str(it["id"]) for it in members["payload"]]
+        return found
+
+    @checked
+    async def assign(self, chat_id: str, agent_id: str) -> None:
+        await self.client.write("POST", f"{self._path(chat_id)}/assignments", {"assignee_id": int(agent_id)})
+
     async def close(self, chat_id: str) -> None:
         await self.client.write("POST", f"{self._path(chat_id)}/toggle_status", {"status": "resolved"})
 
@@ -106,7 +118,7 @@ class Chatwoot(Platform):
         await self.client.write("POST", f"{(path := self._path(chat_id))}/toggle_status", {"status": "open"})
         # Unless the token is an administrator's, its owner now has the chat.
         if agent_id and _person_in(await self.client.read(path)) != agent_id:
-            await self.client.write("POST", f"{path}/assignments", {"assignee_id": int(agent_id)})
+            await self.assign(chat_id, agent_id)
 
     async def post(self, chat_id: str, text: str, *, is_private: bool) -> None:
         body = {"content": text, "private": is_private, "content_attributes": {"automated": True}}

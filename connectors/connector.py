@@ -15,10 +15,13 @@ from prometheus_client.registry import Collector
 
 from ..engine.events import MAX_ID_CHARACTERS
 from ..engine.inputs.times import iso
-from ..runtime.backend import Backend, Unavailable
+from ..runtime.backend import Backend, Owner, StandingBy, Unavailable
+from ..runtime.picks import Picker
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
 from .actions import Actor
+from .assigning import Assigner
+from .calls import Calls
 from .events import ChatDecoder
 from .ledger import PAUSED, STATUS, Deed, Ledger, Outcome, logged_actions
 from .platform import Platform
@@ -26,7 +29,6 @@ from .reader import ChatReader
 from .sync import Sync
 
 _STATUS_SECONDS = 1.0
-_RESTART_SECONDS = 2.0
 _WRONG_CLOCK_SECONDS = 30.0
 _SLOW_SECONDS = 15.0
 _STARTING = "it is reading the platform's open chats"
@@ -36,30 +38,27 @@ _log = logging.getLogger(__name__)
 
 class Connector(Collector):
     def __init__(
-        self, settings: RuntimeSettings, platform: Platform, backend: Backend, scores: ScoreReader
+        self,
+        settings: RuntimeSettings,
+        platform: Platform,
+        backend: Backend,
+        scores: ScoreReader,
+        picker: Picker,
     ) -> None:
         self._settings, self._platform, self._backend, self._scores = settings, platform, backend, scores
         self._decoder = ChatDecoder(settings)
         self._owned: tuple[Ledger, Sync, Actor] | None = None
         self._table: Mapping[bytes, bytes] = {}
-        self._failure: str | None = None
+        self._picker = picker
+        self._assigner: Assigner | None = None
         self._outcomes: Counter[tuple[str, str]] = Counter()
         backend.registry.register(self)
 
     async def run(self) -> None:
-        """Until it is cancelled. After a failure of the backend it starts again from what is stored."""
+        """Until it is cancelled. It reads and acts while this process is the owner."""
         watching = asyncio.create_task(self._watch_table())
         try:
-            while True:
-                try:
-                    await self._own()
-                except Exception as error:
-                    if not isinstance(cause := _first_of(error), Unavailable):
-                        raise cause from None
-                    _log.warning("starting again", extra={"part": "connector", "cause": str(cause)})
-                    self._owned, self._failure = None, str(cause)
-                await asyncio.sleep(_RESTART_SECONDS)
-                self._failure = None  # it may only have been deposed, and now stand by
+            await self._picker.run(self._own)
         finally:
             watching.cancel()
             await self._platform.client.aclose()
@@ -68,11 +67,13 @@ class Connector(Collector):
         """A committed output."""
         if self._owned and topic in ("closures", "status"):
             self._owned[2].news.set()
+        if self._assigner and topic in ("scores", "status"):
+            self._assigner.news.set()
 
     def take_webhook(self, headers: Mapping[str, str], body: bytes) -> None:
         """Raises `BadWebhook`."""
         if self._owned is None:
-            raise Unavailable("this process is not the one that reads the platform")
+            raise StandingBy("this process is not the one that reads the platform")
         self._platform.check_webhook(headers, body)
         name = None
         with suppress(LookupError, TypeError, ValueError, AttributeError):
@@ -100,7 +101,7 @@ class Connector(Collector):
             own = self._status_of(*self._owned[:2])
         else:
             own = orjson.loads(self._table.get(STATUS, b"{}"))
-            own |= {"problem": self._failure or own.get("problem", _STARTING)}
+            own |= {"problem": self._picker.failure or own.get("problem", _STARTING)}
         return own | {
             "platform": self._platform.name,
             "actions": sorted(self._settings.connector.actions),
@@ -119,7 +120,7 @@ class Connector(Collector):
         yield problem
         for name, meaning, value in (
             ("in_step", "1 while the platform is being read", not status["problem"]),
-            ("paused", "1 while closes and warnings are paused", status["paused"]),
+            ("paused", "1 while closes, warnings and assignments are paused", status["paused"]),
             ("owner", "1 in the process that reads and acts", status["owner"]),
             ("due", "Chats with an action that is yet to be done", status.get("due", 0)),
             ("unread", "Chats that could not be read", status.get("unread", 0)),
@@ -131,17 +132,25 @@ class Connector(Collector):
             actions.add_metric(labels, self._outcomes[labels])
         yield actions
 
-    async def _own(self) -> None:
-        settings, platform, backend = self._settings, self._platform, self._backend
-        async with backend.ownership.owning() as owner, asyncio.TaskGroup() as tasks:
-            self._table = await backend.ownership.read()
-            ledger = Ledger(owner, self._table, settings.connector, self._outcomes)
-            reader = ChatReader(platform, self._decoder, backend, ledger)
-            sync = Sync(settings, platform, backend, ledger, reader)
-            actor = Actor(settings, platform, backend, self._scores, ledger, reader, sync)
-            self._owned = ledger, sync, actor
-            for part in (sync.run(), sync.follow_hints(), actor.run(), self._share_status(ledger, sync)):
-                tasks.create_task(part)
+    async def _own(self, owner: Owner) -> None:
+        settings, platform, backend, scores = self._settings, self._platform, self._backend, self._scores
+        self._table = await backend.ownership.read()
+        ledger = Ledger(owner, self._table, settings.connector, self._outcomes)
+        reader = ChatReader(platform, self._decoder, backend, ledger)
+        sync = Sync(settings, platform, backend, ledger, reader)
+        calls = Calls(platform, backend, ledger, reader, sync)
+        actor = Actor(settings, platform, backend, scores, ledger, reader, sync, calls)
+        parts = [sync.run(), sync.follow_hints(), actor.run(), self._share_status(ledger, sync)]
+        if "assign" in settings.connector.actions:
+            self._assigner = Assigner(settings, platform, scores, self._picker, ledger, reader, sync, calls)
+            parts.append(self._assigner.run())
+        self._owned = ledger, sync, actor
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for part in parts:
+                    tasks.create_task(part)
+        finally:
+            self._owned = self._assigner = None
 
     async def _share_status(self, ledger: Ledger, sync: Sync) -> None:
         shared = None
@@ -175,7 +184,3 @@ class Connector(Collector):
         if client.limited_seconds:
             return "it is waiting for the platform's rate limit"
         return "the platform is slow to answer, or much has changed" if read_until else _STARTING
-
-
-def _first_of(error: BaseException) -> BaseException:
-    return _first_of(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

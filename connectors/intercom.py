@@ -88,6 +88,18 @@ class Intercom(Platform):
             if it.get("has_inbox_seat", True)
         }
 
+    @checked
+    async def queue_members(self) -> dict[str, list[str] | None]:
+        admins = (await self.client.read("/admins"))["admins"]
+        teams = {team for it in admins for team in it.get("team_ids") or ()}
+        return {
+            str(team): [str(it["id"]) for it in admins if team in (it.get("team_ids") or ())]
+            for team in teams
+        }
+
+    async def assign(self, chat_id: str, agent_id: str) -> None:
+        await self._add(chat_id, "parts", message_type="assignment", type="admin", assignee_id=agent_id)
+
     async def close(self, chat_id: str) -> None:
         await self._add(chat_id, "parts", message_type="close", type="admin")
 

@@ -22,7 +22,7 @@ FORMAT = 1
 POSITION, PAUSED, STATUS = b"position", b"paused", b"status"
 MOST_LOGGED = 10_000
 
-Deed = Literal["remind", "warn", "close", "reopen"]
+Deed = Literal["remind", "warn", "close", "reopen", "assign"]
 Outcome = Literal["done", "skipped", "failed"]
 
 _CHAT, _ENTRY = b"chat:", b"log:"
@@ -54,6 +54,8 @@ class Intent(msgspec.Struct, omit_defaults=True):
     own_messages: int
     signal_id: str | None = None
     step: int | None = None
+    agent_id: str | None = None
+    reason: str | None = None
 
 
 class KnownChat(msgspec.Struct, omit_defaults=True):
@@ -145,6 +147,7 @@ class Ledger:
             "reason": reason,
             "signal_id": about.signal_id,
             "step": about.step,
+            "agent_id": about.agent_id if isinstance(about, Intent) else None,
         }
         _log.log(logging.WARNING if outcome == "failed" else logging.INFO, "action", extra=entry)
         self._outcomes[about.action, outcome] += 1

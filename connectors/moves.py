@@ -28,10 +28,11 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     closed_at: float | None = None
     updated_at: float = 0.0
     """0 for one that it has not been told of."""
+    queue: str | None = None
 
 
 def standing_of(chat: Chat) -> Standing:
-    return Standing(chat.phase, chat.agent_id, chat.is_with_bot, chat.closed_at, chat.updated_at)
+    return Standing(chat.phase, chat.agent_id, chat.is_with_bot, chat.closed_at, chat.updated_at, chat.queue)
 
 
 def moves_of(chat: Chat, was: Standing, messages: Sequence[Message]) -> Iterator[Move]:
@@ -40,6 +41,8 @@ def moves_of(chat: Chat, was: Standing, messages: Sequence[Message]) -> Iterator
     changed_at = chat.moved_at if chat.moved_at > was.updated_at else chat.updated_at
     phase, since = was.phase, was.updated_at
     has_changed_hands = is_new or (now.agent_id, now.is_with_bot) != (was.agent_id, was.is_with_bot)
+    if was.queue not in (None, now.queue) and not (now.agent_id or now.is_with_bot):
+        has_changed_hands = True  # it waits in another queue
 
     if chat.closed_at != was.closed_at or (chat.phase == "closed" != phase):
         # One that was closed before keeps that time for a moment after it is closed again.

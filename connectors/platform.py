@@ -52,6 +52,7 @@ class Account(NamedTuple):
 class Member(NamedTuple):
     status: Status
     capacity: int | None = None
+    queues: list[str] | None = None
 
 
 def checked(
@@ -129,6 +130,14 @@ class Platform(ABC):
 
     @abstractmethod
     def members(self) -> Awaitable[dict[str, Member]]: ...
+
+    @abstractmethod
+    def queue_members(self) -> Awaitable[dict[str, list[str] | None]]:
+        """For each queue, who may be given its chats. None is everybody."""
+
+    @abstractmethod
+    def assign(self, chat_id: str, agent_id: str) -> Awaitable[None]:
+        """In place of any other agent."""
 
     @abstractmethod
     def close(self, chat_id: str) -> Awaitable[None]: ...

@@ -13,7 +13,7 @@ from contextlib import suppress
 from ..engine.events import Event, Presence
 from ..runtime.backend import Backend, Inputs
 from ..runtime.settings import RuntimeSettings
-from .client import NotFound, PlatformError
+from .client import NotFound, NotUnderstood, PlatformError
 from .ledger import Ledger
 from .platform import Listing, Member, Platform, at_once
 from .reader import ChatReader
@@ -21,6 +21,7 @@ from .reader import ChatReader
 _OVERLAP_SECONDS = 60.0
 """A change can take a while to show in a list."""
 _SWEEP_SECONDS = 3600.0
+_QUEUES_SECONDS = 60.0
 _RETRY_SECONDS = 5.0
 _SHORTEST_GAP_SECONDS = 2.0
 _GATHERING_SECONDS = 0.1
@@ -48,7 +49,8 @@ class Sync:
         """The chats that could not be read, and in how many rounds. Each round tries them again."""
         self._hints: set[str] = set()
         self._hinted, self._hurried = asyncio.Event(), asyncio.Event()
-        self._sweep_at = 0.0
+        self._sweep_at = self._queues_at = 0.0
+        self._queue_members: dict[str, list[str] | None] | None = None
 
     def hint(self, name: str) -> None:
         if len(self._hints) < _MOST_HINTS:
@@ -99,8 +101,8 @@ class Sync:
         names = {*self.unread, *self._changed_in(listed)}
         is_sweep = time.monotonic() >= self._sweep_at
         missed = await self._sweep() - names if is_sweep else set()
-        await self._note_members(members)
         await at_once(self._read, sorted(names | missed))
+        await self._note_members(await self._with_queues(members))
         position.read_until = started
         await self._ledger.save()
         await self._ledger.owner.note_progress(started)
@@ -138,6 +140,23 @@ class Sync:
                     _log.warning("passing over a chat", extra={"conversation_id": name, "cause": str(error)})
                 return
         self.unread.pop(name, None)
+
+    async def _with_queues(self, members: dict[str, Member]) -> dict[str, Member]:
+        """So that a chat goes only to an agent of its queue. Where the platform does not say, anybody."""
+        if "assign" in self._settings.connector.actions and time.monotonic() >= self._queues_at:
+            with suppress(NotUnderstood):
+                self._queue_members = await self._platform.queue_members()
+            self._queues_at = time.monotonic() + _QUEUES_SECONDS
+        if self._queue_members is None:
+            return members
+        in_use = (known.standing.queue for known in self._ledger.chats.values())
+        queues = dict.fromkeys(filter(None, in_use)) | self._queue_members
+        return {
+            name: it._replace(
+                queues=sorted(queue for queue, own in queues.items() if own is None or name in own)
+            )
+            for name, it in members.items()
+        }
 
     async def _note_members(self, members: dict[str, Member]) -> None:
         position, now = self._ledger.position, time.time()

@@ -103,6 +103,18 @@ class Tiledesk(Platform):
                 members[it["id_user"]["_id"]] = Member("online" if it["user_available"] else "away", capacity)
         return members
 
+    @checked
+    async def queue_members(self) -> dict[str, list[str] | None]:
+        departments = await self.client.read(f"{self._project}/departments/allstatus")
+        groups = await self.client.read(f"{self._project}/groups")
+        members = {it["_id"]: it["members"] for it in groups if it.get("enabled", True)}
+        return {
+            it["_id"]: members.get(it["id_group"], []) if it.get("id_group") else None for it in departments
+        }
+
+    async def assign(self, chat_id: str, agent_id: str) -> None:
+        await self.client.write("PUT", f"{self._path(chat_id)}/participants", [agent_id])
+
     async def close(self, chat_id: str) -> None:
         await self.client.write("PUT", f"{self._path(chat_id)}/close", {})
 

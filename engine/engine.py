@@ -163,6 +163,14 @@ class Engine:
     def pool_statuses(self) -> dict[str, dict[str, Any]]:
         return status.pool_statuses(self.pools.values(), self.watermark)
 
+    def take_queue_news(self) -> bool:
+        """Whether anybody has joined or left a queue since the last call. Ask before `take_changes`."""
+        has_news = False
+        for pool in self._unsaved.values():
+            has_news |= pool.conversations.waiting.has_queue_changed
+            pool.conversations.waiting.has_queue_changed = False
+        return has_news
+
     def totals(self) -> dict[str, int]:
         """Counts over all pools, those that `pool_statuses` has no room for too."""
         pools = self.pools.values()

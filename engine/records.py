@@ -39,7 +39,7 @@ _Optional = Annotated[
     GetPydanticSchema(lambda kind, build: with_default_schema(build(kind), default=None, on_error="default")),
 ]
 _UnparsedTime = str | float
-"""Left as it was written: a score may list hundreds, and the router needs none of them."""
+"""Left as it was written: a score may list hundreds, and the router needs few of them."""
 
 
 class OutputRecord(BaseModel):
@@ -118,12 +118,15 @@ class ScoreRecord(OutputRecord):
     replies_owed: _Optional[Count] = None
     last_assigned_at: Time | None = None
     last_seen_at: _Optional[Time] = None
+    last_wrote_at: _Optional[Time] = None
     absent_after_seconds: _Optional[Annotated[Amount, Field(gt=0)]] = None
     bot: _Optional[bool] = None
     forgotten: _Optional[bool] = None
     concurrency_by_queue: _Optional[dict[str, Count]] = None
     queue_limits: _Optional[dict[str, Count]] = None
     lapsed: _Optional[list[Id]] = None
+    last_lapses_at: _Optional[list[Time]] = None
+    """When they lost the last two of those."""
     expected_messages: dict[str, OnErrorOmit[Amount]] = Field(default_factory=dict)
     terms: list[OnErrorOmit[ScoreTerm]] = Field(default_factory=list)
     conversations: list[OnErrorOmit[ListedConversation]] = Field(default_factory=list)
@@ -181,6 +184,12 @@ class HoursStatus(OutputRecord):
     timezone: str = "UTC"
 
 
+class QueuedConversation(OutputRecord):
+    conversation_id: Id
+    queue: OptionalId = None
+    waiting_since: Time
+
+
 class PoolStatus(OutputRecord):
     conversations: _Optional[Count] = None
     agents: _Optional[Count] = None
@@ -191,6 +200,8 @@ class PoolStatus(OutputRecord):
     waiting: _Optional[Count] = None
     waiting_unassigned: _Optional[Count] = None
     longest_waiting_since: _Optional[Time] = None
+    queued: _Optional[list[QueuedConversation]] = None
+    """Those who wait for an agent to be given them: the first few hundred, from the front of every queue."""
     hours: _Optional[list[HoursStatus]] = None
 
 

@@ -164,7 +164,7 @@ class EngineSettings(RoutingSettings):
     def queue_limits(self, pool: str) -> dict[str, int]:
         return self.by_queue(pool, "max_per_agent")
 
-    def by_queue(self, pool: str, name: Literal["max_per_agent", "weight", "priority"]) -> dict[str, Any]:
+    def by_queue(self, pool: str, name: Literal["max_per_agent", "weight", "priority"]) -> dict[Any, Any]:
         """The queues of a pool for which an override states that."""
         stated = ((override.queue, getattr(override, name)) for override in self.overrides_for(pool))
         return {queue: value for queue, value in stated if queue is not None and value is not None}

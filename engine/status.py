@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from itertools import islice
 from typing import Any
@@ -19,6 +20,7 @@ from .state.owing import waiting_since
 MAX_LISTED_POOLS = 500
 _MAX_LISTED_BYTES = 400_000
 _MAX_LISTED_HOURS = 20
+_MAX_QUEUED, _MAX_QUEUED_BYTES = 500, 200_000
 
 
 def pool_statuses(pools: Collection[Pool], now: float) -> dict[str, dict[str, Any]]:
@@ -28,7 +30,28 @@ def pool_statuses(pools: Collection[Pool], now: float) -> dict[str, dict[str, An
         statuses[pool.name] = _status_of(pool, now)
         if (size := size + len(to_json((pool.name, statuses[pool.name])))) > _MAX_LISTED_BYTES:
             break
+    queueing = [pool for pool in pools if pool.conversations.waiting.queued and pool.name in statuses]
+    for pool in queueing:
+        statuses[pool.name]["queued"] = _front_of_queues(pool, _MAX_QUEUED_BYTES // len(queueing))
     return statuses
+
+
+def _front_of_queues(pool: Pool, most_bytes: int) -> list[dict[str, Any]]:
+    """The first of each queue, then the second of each, and so on, so that a long queue hides no other."""
+    queues = defaultdict[str | None, list[tuple[float, str]]](list)
+    for name, (since, queue) in pool.conversations.waiting.queued.items():
+        queues[queue].append((since, name))
+    places = (
+        (place, since, name, queue)
+        for queue, own in queues.items()
+        for place, (since, name) in enumerate(heapq.nsmallest(_MAX_QUEUED, own))
+    )
+    listed: list[dict[str, Any]] = []
+    for _, since, name, queue in heapq.nsmallest(_MAX_QUEUED, places):
+        listed.append({"conversation_id": name, "queue": queue, "waiting_since": iso(since)})
+        if (most_bytes := most_bytes - len(to_json(listed[-1]))) < 0:
+            break
+    return listed
 
 
 def conversation_state(pool: Pool, conversation: Conversation, at: float) -> dict[str, Any]:
@@ -72,6 +95,7 @@ def _status_of(pool: Pool, now: float) -> dict[str, Any]:
         "waiting": len(pool.conversations.waiting),
         "waiting_unassigned": len(pool.conversations.waiting.unassigned),
         "longest_waiting_since": iso(since) if since < math.inf else None,
+        "queued": [],
         "hours": [_hours_now(queue, own, now) for queue, own in hours] or None,
     }
 

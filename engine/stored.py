@@ -28,7 +28,7 @@ PoolState = dict[str, dict[Any, Any]]
 """By kind, and then by name. Conversations and results are still bytes."""
 
 _AGENT = StoredFields(
-    Agent(""), "presence version active_at assigned_since wrote_as_bot wrote_as_person wrote_unnamed"
+    Agent(""), "presence version active_at wrote_at assigned_since wrote_as_bot wrote_as_person wrote_unnamed"
 )
 
 

@@ -1,4 +1,4 @@
-"""The connector's table in the SQLite file. The lock on the folder makes this process its owner."""
+"""The picks and the connector's table in the SQLite file. The folder's lock makes this process the owner."""
 
 import sqlite3
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -8,15 +8,17 @@ from ..runtime.backend import Owner, Unavailable, apply_changes
 from .connection import Connection
 from .database import cause_of
 
-_TABLE = "connector"
+_TABLE, _PICKS = "connector", "picks"
 
 
 class LocalOwnership:
+    is_standing_by = False
+
     def __init__(self, connection: Connection, note_progress: Callable[[float], None]) -> None:
         self._connection = connection
         self._note_progress = note_progress
         self._table: dict[bytes, bytes] = {}
-        """Loaded by `owning`, which the connector calls as it starts."""
+        self.picks: Mapping[bytes, bytes] = {}
 
     async def read(self) -> Mapping[bytes, bytes]:
         return self._table
@@ -25,16 +27,23 @@ class LocalOwnership:
         await self.commit({key: value})
 
     @asynccontextmanager
-    async def owning(self) -> AsyncIterator[Owner]:
-        self._table = await self._connection.call(lambda database: database.table(_TABLE))
+    async def owning(self, pick_seconds: float) -> AsyncIterator[Owner]:
+        self._table, self.picks = await self._connection.call(lambda it: (it.table(_TABLE), it.table(_PICKS)))
         yield self
 
+    async def keep_picks(self, changes: Mapping[bytes, bytes | None]) -> None:
+        if changes:
+            await self._write(_PICKS, changes)
+
     async def commit(self, changes: Mapping[bytes, bytes | None]) -> None:
-        try:
-            await self._connection.write(lambda database: database.put(_TABLE, changes.items()))
-        except sqlite3.Error as error:
-            raise Unavailable(cause_of(error)) from None
+        await self._write(_TABLE, changes)
         apply_changes(self._table, changes.items())
 
     async def note_progress(self, at: float) -> None:
         self._note_progress(at)
+
+    async def _write(self, table: str, changes: Mapping[bytes, bytes | None]) -> None:
+        try:
+            await self._connection.write(lambda database: database.put(table, changes.items()))
+        except sqlite3.Error as error:
+            raise Unavailable(cause_of(error)) from None

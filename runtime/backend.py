@@ -69,6 +69,14 @@ class Overloaded(Unavailable):
     pass
 
 
+class StandingBy(Unavailable):
+    """Only the owner can do that."""
+
+
+class NotPermitted(EbbtideError):
+    """The backend's access rules leave no way to keep picks."""
+
+
 class BadWebhook(EbbtideError):
     """Its signature is missing, wrong or stale."""
 
@@ -91,15 +99,25 @@ class Page(NamedTuple):
 class Owner(Protocol):
     """Once another process has taken over, each call raises `Unavailable`."""
 
+    picks: Mapping[bytes, bytes]
+    """As the last owner left them."""
+
+    async def keep_picks(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Durably. With no changes, it only makes sure that this process is still the owner."""
+
     async def commit(self, changes: Mapping[bytes, bytes | None]) -> None:
-        """Change the table durably, all or none. None deletes a key."""
+        """Change the connector's table durably, all or none. None deletes a key."""
 
     async def note_progress(self, at: float) -> None:
         """All that happened on the platform before this time has been appended."""
 
 
 class Ownership(Protocol):
-    """One process at a time acts on the platform. What it did is kept in a table that all can read."""
+    """One process at a time picks agents and acts on the platform. All can read the connector's table."""
+
+    @property
+    def is_standing_by(self) -> bool:
+        """Whether it is settled that it is another process's turn."""
 
     async def read(self) -> Mapping[bytes, bytes]:
         """The table as it is now."""
@@ -107,8 +125,8 @@ class Ownership(Protocol):
     async def put(self, key: bytes, value: bytes) -> None:
         """For a key that any process may set, and that no owner commits."""
 
-    def owning(self) -> AbstractAsyncContextManager[Owner]:
-        """Waits for this process's turn."""
+    def owning(self, pick_seconds: float) -> AbstractAsyncContextManager[Owner]:
+        """Waits for this process's turn. Picks that are older than that may be left out."""
 
 
 def apply_changes(table: dict[bytes, bytes], changes: Iterable[tuple[bytes, bytes | None]]) -> None:

@@ -6,10 +6,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ConfigDict, Field, SecretStr
 
-from ..engine.section import Section
+from ..engine.section import Seconds, Section
 
 PlatformName = Literal["tiledesk", "chatwoot", "intercom"]
-ActionName = Literal["remind", "warn", "close"]
+ActionName = Literal["remind", "warn", "close", "assign"]
 
 
 def _web_address(url: str) -> str:
@@ -40,6 +40,8 @@ class ConnectorSettings(Section):
     sync_seconds: float = Field(30.0, ge=0.1, le=3600)
     actions: frozenset[ActionName] = frozenset()
     max_closes_per_minute: int = Field(30, ge=1)
+    reassign_after_seconds: Seconds | None = None
+    """A customer who has waited this long for an agent who is away, or never wrote, is given another."""
     bots_answer: bool = False
     """Whether a bot's messages settle a reply, while the chat is with the bot."""
     remind_text: _Text = "This conversation is waiting for our reply."

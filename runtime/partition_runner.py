@@ -18,6 +18,8 @@ from .partition_state import Checkpoint, PartitionState
 from .supervisor import Supervisor, in_turns
 
 _STATUS_SECONDS = 2.0
+_EARLY_STATUS_SECONDS, _EARLY_STATUS_SHARE = 0.2, 0.01
+"""Routing reads the queue from the status, so news brings it forward, within this share of the time."""
 _HEARTBEAT_SECONDS = 4.0
 """How overdue a status record may be. Readers give a worker up after 15 s without one."""
 _IDLE_SECONDS = 0.5
@@ -35,7 +37,7 @@ class PartitionRunner:
         self._journal = journal
         self._store = store
         self._pace = CheckpointPace(supervisor.settings.checkpoint_seconds)
-        self._status_due = 0.0
+        self._status_due = self._status_allowed = self._reported_progress = 0.0
         self._has_read = True
         """Whether anything was applied or recovered since the last checkpoint."""
         self._committed_status: Callable[[], bytes] | None = None
@@ -97,6 +99,8 @@ class PartitionRunner:
 
     async def _checkpoint(self) -> None:
         started, supervisor = time.monotonic(), self._supervisor
+        if self._has_news_for_routing():
+            self._status_due = min(self._status_due, self._status_allowed)
         status_is_due = started >= self._status_due
         if not (status_is_due or self._has_read):
             return
@@ -104,6 +108,7 @@ class PartitionRunner:
         busy = await self._work(self._state.preparing_checkpoint())
         prepared = time.monotonic()
         status = self._status() if status_is_due else None
+        status_seconds = time.monotonic() - prepared
         checkpoint = self._state.take_checkpoint(even_if_idle=status_is_due)
         if checkpoint is None:
             return
@@ -113,10 +118,18 @@ class PartitionRunner:
         await self._store.commit(checkpoint, status and status())
         if status:
             self._committed_status, self._status_due = status, started + _STATUS_SECONDS
+            self._status_allowed = started + max(_EARLY_STATUS_SECONDS, status_seconds / _EARLY_STATUS_SHARE)
+            self._reported_progress = self._state.progress
         self._pace.note_checkpoint(started, busy, ended := time.monotonic())
         supervisor.metrics.count_checkpoint(checkpoint.tally, sent, ended - started)
         supervisor.metrics.journal_lag.labels(self._partition).set(self._journal.unread_records())
         supervisor.alarms.log_changes(fits)
+
+    def _has_news_for_routing(self) -> bool:
+        """A connector that assigns also waits to hear that its last round has been applied."""
+        assigns = "assign" in self._supervisor.settings.connector.actions
+        has_progressed = assigns and self._state.progress > self._reported_progress
+        return self._state.engine.take_queue_news() or has_progressed
 
     async def _repeat_status(self) -> None:
         """Between the rare checkpoints of a backlog. It shows a live worker, and claims no new progress."""

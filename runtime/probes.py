@@ -27,9 +27,9 @@ def add_probes(
 
     app.router.add_get("/metrics", metrics)
     for path in live_paths:
-        app.router.add_get(path, _probe(why_not_live))
+        app.router.add_get(path, probe(why_not_live))
     for path in READY_PATHS:
-        app.router.add_get(path, _probe(why_not_ready))
+        app.router.add_get(path, probe(why_not_ready))
 
 
 @asynccontextmanager
@@ -48,7 +48,7 @@ async def listening(app: web.Application, host: str, port: int) -> AsyncIterator
         await runner.cleanup()
 
 
-def _probe(why_not: Reasons) -> Callable[[web.Request], Awaitable[web.Response]]:
+def probe(why_not: Reasons) -> Callable[[web.Request], Awaitable[web.Response]]:
     async def answer(_: web.Request) -> web.Response:
         reasons = why_not()
         return web.json_response({"ok": not reasons, "reasons": reasons}, status=503 if reasons else 200)

@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from ..runtime.backend import Backend, Consume
+from ..runtime.picks import Picker
 from ..runtime.probes import add_probes, listening
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
@@ -28,20 +29,25 @@ class Service:
 
     def __init__(self, client: ScoreReader | None = None, token: str | None = None) -> None:
         self.client = client or ScoreReader()
+        self.picker = Picker(self.client)
         self.app = web.Application(middlewares=[refusals_as_json, guard(token)])
         self.connector: Connector | None = None
         self._token = token
         self._listeners: list[Consume] = []
-        RoutingRoutes(self.client).add_to(self.app)
+        RoutingRoutes(self.client, self.picker).add_to(self.app)
         self.app.router.add_get("/openapi.json", self._openapi)
         self.app.on_response_prepare.append(_add_safety_headers)
 
     def attach(self, backend: Backend, settings: RuntimeSettings, connector: Connector | None = None) -> None:
-        """Add the routes that need a backend: events in, signals out, actions, health and metrics."""
+        """Add the routes that need a backend: events in, signals out, actions, health and metrics.
+
+        From now on picks are kept there, so `picker.run` must run beside the service.
+        """
 
         def why_not_ready() -> list[str]:
             return (connector.why_not_ready() if connector else []) + backend.why_not_ready()
 
+        self.picker.ownership = backend.ownership
         ConnectorRoutes(connector, backend.registry).add_to(self.app)
         if connector:
             self.connector = connector

@@ -5,9 +5,14 @@ from collections.abc import Mapping
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from ..runtime.backend import DiskFull, Overloaded, Unavailable
+from ..runtime.backend import DiskFull, Overloaded, StandingBy, Unavailable
 
-_PASSING = {DiskFull: (507, "disk_full"), Overloaded: (429, "too_many"), Unavailable: (503, "unavailable")}
+_PASSING = {
+    StandingBy: (503, "standby"),
+    DiskFull: (507, "disk_full"),
+    Overloaded: (429, "too_many"),
+    Unavailable: (503, "unavailable"),
+}
 
 
 class Refusal(Exception):

@@ -18,8 +18,8 @@ from ..models.errors import EbbtideError
 from ..runtime.probes import LIVE_PATHS, READY_PATHS
 from .errors import Refusal
 
-WEBHOOK_PATH = "/webhook"
-_OPEN_PATHS = ("/health", *LIVE_PATHS, *READY_PATHS)
+WEBHOOK_PATH, OWNER_PATH = "/webhook", "/owner"
+_OPEN_PATHS = ("/health", OWNER_PATH, *LIVE_PATHS, *READY_PATHS)
 _READING = ("GET", "HEAD")
 
 

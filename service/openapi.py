@@ -10,7 +10,7 @@ from ..engine.routing.early_close import Closable
 from ..engine.routing.router import Pick
 from .connector import ActionsQuery
 from .events import MAX_EVENTS_BYTES
-from .routing import MAX_BODY_BYTES, MAX_EXCLUDED, ClosableRequest, ReleaseRequest, RouteRequest
+from .routing import MAX_BODY_BYTES, MAX_EXCLUDED, ClosableRequest, NextRequest, ReleaseRequest, RouteRequest
 from .signals import MAX_SIGNALS, SignalsQuery
 
 _Json = dict[str, Any]
@@ -41,6 +41,7 @@ def describe(*, needs_token: bool) -> _Json:
     closables = {"type": "array", "items": TypeAdapter(Closable).json_schema()}
     schemas = {
         "RouteRequest": _request_schema(RouteRequest),
+        "NextRequest": _request_schema(NextRequest),
         "ReleaseRequest": _request_schema(ReleaseRequest),
         "ClosableRequest": _request_schema(ClosableRequest),
         "Closables": {"type": "object", "properties": {"conversations": closables, **_STALENESS}},
@@ -65,17 +66,23 @@ def describe(*, needs_token: bool) -> _Json:
 
 
 def _paths() -> _Json:
-    route = {
+    not_owner = {"503": _content("Refusal", "This process stands by, or the backend failed. Ask again.")}
+    route = not_owner | {
         "200": _content("Pick", "The agent. Asking again for a conversation and pool gives the same one."),
         "409": _content("Refusal", "No eligible agent has room."),
     }
-    release = {"200": _content("Released", "Whether there was such a pick.")}
+    next_one = not_owner | {
+        "200": _content("Pick", "The conversation. Asking again gives another."),
+        "409": _content("Refusal", "The agent has no room, or nobody waits whom they can take."),
+    }
+    release = not_owner | {"200": _content("Released", "Whether there was such a pick.")}
     closable = {"200": _content("Closables", "The safest first; none if the scores are stale.")}
     health = {"200": {"description": "The scores that existed at start have been read."}}
     return {
         **_event_paths(),
         **_connector_paths(),
         "/route": _post("route", "Pick the agent for a conversation", "RouteRequest", route),
+        "/next": _post("next", "Pick the waiting conversation for an agent", "NextRequest", next_one),
         "/release": _post("release", "Give up a pick that will not be assigned", "ReleaseRequest", release),
         "/closable": _post(
             "closable", "List what to close while customers wait", "ClosableRequest", closable
@@ -114,7 +121,7 @@ def _event_paths() -> _Json:
         },
         **{
             f"/{it}": {"get": {"operationId": it, "security": [], "responses": probe}}
-            for it in ("live", "ready")
+            for it in ("live", "ready", "owner")
         },
         "/metrics": {
             "get": {"operationId": "metrics", "responses": {"200": {"description": "For Prometheus."}}}
@@ -137,7 +144,12 @@ def _connector_paths() -> _Json:
     return {
         "/webhook": {"post": {"operationId": "webhook", "security": [], "responses": taken}},
         "/actions": {"get": {"operationId": "actions", "parameters": query, "responses": logged}},
-        "/pause": {"post": {"operationId": "pause", "responses": answers("Closes and warnings are paused.")}},
+        "/pause": {
+            "post": {
+                "operationId": "pause",
+                "responses": answers("Closes, warnings and assignments are paused."),
+            }
+        },
         "/resume": {"post": {"operationId": "resume", "responses": answers("They are no longer paused.")}},
     }
 
@@ -170,7 +182,7 @@ def _content(schema: str, description: str) -> _Json:
 def _request_schema(request: type[BaseModel]) -> _Json:
     """Ids may also come as integers, which their validators' output types do not show."""
     schema = request.model_json_schema()
-    for name in schema["properties"].keys() & {"conversation_id", "pool", "queue", "prefer"}:
+    for name in schema["properties"].keys() & {"conversation_id", "agent_id", "pool", "queue", "prefer"}:
         field = schema["properties"][name]
         field.pop("anyOf", None)
         nullable = [] if name in schema["required"] else ["null"]

@@ -1,16 +1,18 @@
 """The order in which agents are considered for a conversation. The routing policy ranks only within a step.
 
 1. The agent of a pick that is still open, or the agent who has the conversation and can keep it.
-2. The preferred agent, if eligible and present.
+2. The preferred agent, if eligible and present, and nobody's standing is better.
 3. Present agents who have not let this conversation lapse, and then those who have, in turn.
-4. Absent agents in the same order, and those seen most recently before any who have been gone far longer.
+4. Present agents who are ignoring their chats, in the same order.
+5. Absent agents in the same order, and those seen most recently before any who have been gone far longer.
    One who has been absent for `forget_after_seconds`, while colleagues were seen, is never picked.
 """
 
 from typing import Literal, NamedTuple
 
-from .agent_table import AgentTable, RowMask, TableAgent
-from .ranking import RoutingPolicy
+from .agent_table import AgentTable, RowMask
+from .ranking import FULL, IGNORING, RoutingPolicy
+from .table_agent import TableAgent
 
 PickState = Literal["picked", "repeated", "assigned"]
 
@@ -32,6 +34,11 @@ def choose_agent(table: AgentTable, request: PickRequest) -> tuple[TableAgent, P
     if picked and picked.score.takes_conversations and picked.score.agent_id not in request.exclude:
         return picked, "repeated"
     table.release(request.conversation_id)
+    return choose_afresh(table, request)
+
+
+def choose_afresh(table: AgentTable, request: PickRequest) -> tuple[TableAgent, PickState] | None:
+    """As if it had no open pick. It changes nothing."""
     holder = next(
         (it for it in table.holders_of(request.conversation_id) if _keeps(table, it, request)), None
     )
@@ -58,10 +65,12 @@ def _keeps(table: AgentTable, holder: TableAgent, request: PickRequest) -> bool:
 
 
 def _among_present(table: AgentTable, rows: RowMask, request: PickRequest) -> TableAgent | None:
-    lapsed = _lapsed(table, request)
+    lapsed, standings = _lapsed(table, request), table.standings(request.queue)
+    if (attentive := rows & (standings < IGNORING)).any():
+        rows = attentive
     return (
-        _preferred(table, rows, request)
-        or table.best(table.without(rows, lapsed), request.policy, request.now, request.draw)
+        _preferred(table, rows & (standings == standings.min(where=rows, initial=FULL)), request)
+        or table.best(table.without(rows, lapsed), request.queue, request.policy, request.draw)
         or table.first(rows, lapsed)
     )
 
@@ -76,7 +85,7 @@ def _among_absent(table: AgentTable, rows: RowMask, request: PickRequest) -> Tab
     if not (untried := table.without(rows, lapsed)).any():
         return table.first(rows, lapsed)
     recent = table.present(untried, table.last_seen(untried))
-    return table.best(recent, request.policy, request.now, request.draw)
+    return table.best(recent, request.queue, request.policy, request.draw)
 
 
 def _preferred(table: AgentTable, rows: RowMask, request: PickRequest) -> TableAgent | None:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
 
-from .agent_table import TableAgent
 from .ranking import confidence_at, pressure_level
+from .table_agent import TableAgent
 
 
 @dataclass(frozen=True, slots=True)

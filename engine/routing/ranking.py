@@ -132,7 +132,12 @@ def standing(limits: Limits, agents: Floats, agent: int, weight: float, now: flo
         return FULL
     if now - agents[agent, UNANSWERED_SINCE] >= limits.ignoring_after_seconds:
         return IGNORING
-    return JUST_PICKED if max(now - agents[agent, LAST_ASSIGNED], 0.0) < limits.pick_gap_seconds else READY
+    return JUST_PICKED if was_just_picked(limits, agents, agent, now) else READY
+
+
+@kernel
+def was_just_picked(limits: Limits, agents: Floats, agent: int, now: float) -> bool:
+    return bool(max(now - agents[agent, LAST_ASSIGNED], 0.0) < limits.pick_gap_seconds)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
@@ -13,16 +13,21 @@ from ..events import DEFAULT_POOL
 from ..records import Horizon, ListedConversation, ScoreRecord, WorkerStatus, parse
 from ..section import Probability, Seconds, Section
 from ..settings import EngineSettings
-from .agent_table import AgentTable
+from .agent_table import NO_SCORE, AgentTable
 from .choice import PickRequest, PickState, choose_agent
 from .early_close import Closable, closable
+from .line import Line, next_for
 from .ranking import POLICIES, RoutingPolicy
+from .settings import PolicyName
+from .statuses import Statuses
+from .table_agent import TableAgent
 
 _FALLBACK = RoutingPolicy.LONGEST_IDLE
 
 
 class RoutingOptions(Section):
-    policy: Literal["ll-hp", "workload", "lightest-load", "longest-idle"] = "ll-hp"
+    policy: PolicyName = "ll-hp"
+    """Left out, that of the settings."""
     horizon: Horizon = "5min"
     pick_seconds: Seconds = 30.0
     """How long a pick counts as load if no score confirms it."""
@@ -57,6 +62,30 @@ class Pick:
     """The agent has not been seen for `absent_after_seconds`, and nobody who has could be picked."""
 
 
+class PoolNow(NamedTuple):
+    """A pool's table and line, brought up to a time."""
+
+    name: str
+    table: AgentTable
+    line: Line
+    now: float
+    policy: RoutingPolicy
+    stale_reason: str | None
+    avoid_lapsed: bool
+
+    def request(
+        self,
+        conversation_id: str,
+        queue: str | None,
+        exclude: Collection[str] = (),
+        prefer: str | None = None,
+        draw: float = 0.0,
+    ) -> PickRequest:
+        return PickRequest(
+            conversation_id, queue, frozenset(exclude), prefer, self.avoid_lapsed, self.policy, self.now, draw
+        )
+
+
 class Router:
     """Not thread-safe. `settings` gives capacity, queue limits, absence, and the model that weighs a pick."""
 
@@ -69,11 +98,14 @@ class Router:
         self.options = options or RoutingOptions()
         self.settings = settings or EngineSettings()
         self._messages_per_pick = _opening_messages(self.settings.model, self.options.horizon)
+        is_given = "policy" in self.options.model_fields_set
+        self._policy = POLICIES[self.options.policy if is_given else self.settings.policy]
+        self.statuses = Statuses(self.options.stale_seconds)
         self._tables: dict[str, AgentTable] = {}
-        self._statuses: dict[int, WorkerStatus] = {}
+        self._lines: dict[str, Line] = {}
         self._random = random.Random(seed)
-        empty = self._new_table(DEFAULT_POOL)
-        empty.best(empty.eligible(None, ()), _FALLBACK, 0.0, 0.0)  # compile now, not in the first request
+        (sample := self._new_table(DEFAULT_POOL)).update(NO_SCORE)  # compile now, not in the first request
+        sample.best(sample.eligible(None, ()), None, _FALLBACK, 0.0)
 
     def take_score(self, record: Mapping[str, Any]) -> None:
         score = parse(ScoreRecord, record)
@@ -83,10 +115,30 @@ class Router:
         table.update(score)
         if not table.agents:
             del self._tables[pool]
+        if line := self._lines.get(
+            pool
+        ):  # or one that is closed before the next status would be back in line
+            for listed in score.conversations:
+                line.queued.pop(listed.conversation_id, None)
 
     def take_status(self, record: Mapping[str, Any]) -> None:
         status = parse(WorkerStatus, record)
-        self._statuses[status.partition] = status
+        before = self.statuses.by_partition.get(status.partition)
+        self.statuses.by_partition[status.partition] = status
+        queueing = {pool: it.queued for pool, it in status.pools.items() if it.queued}
+        for pool in (before.pools.keys() if before else set()) - queueing.keys():
+            self._lines.pop(pool, None)
+        for pool, queued in queueing.items():
+            line = self._lines[pool] = self._lines.get(pool) or Line(pool, self.settings)
+            line.queued = {it.conversation_id: it for it in queued}
+
+    def pool(self, name: str, now: float) -> PoolNow:
+        table, reason = self._tables.get(name) or self._new_table(name), self.statuses.stale_reason(name, now)
+        table.move_to(now, min(now, self.statuses.progress(name)), is_stale=reason is not None)
+        needs_fresh_scores = self._policy.uses_forecast or self._policy == RoutingPolicy.ACTIVITY
+        policy = _FALLBACK if reason and needs_fresh_scores else self._policy
+        line = self._lines.get(name) or Line(name, self.settings)
+        return PoolNow(name, table, line, now, policy, reason, self.options.lapsed == "last")
 
     def route(
         self,
@@ -98,39 +150,36 @@ class Router:
         prefer: str | None = None,
     ) -> Pick | None:
         """The agent for a conversation, the same one if asked again, or None when nobody has room."""
-        if (table := self._tables.get(pool)) is None:
-            return None
-        reason = self.stale_reason(pool, now)
-        # On stale scores, an unconfirmed pick may only mean that its assignment has not been read yet.
-        table.expire(now, as_lapses=reason is None)
-        policy = POLICIES[self.options.policy]
-        if reason and policy.uses_forecast:
-            policy = _FALLBACK
-        request = PickRequest(
-            conversation_id=conversation_id,
-            queue=queue,
-            exclude=frozenset(exclude),
-            prefer=prefer,
-            avoid_lapsed=self.options.lapsed == "last",
-            policy=policy,
-            now=now,
-            draw=self._random.random(),
+        it = self.pool(pool, now)
+        chosen = choose_agent(
+            it.table, it.request(conversation_id, queue, exclude, prefer, self._random.random())
         )
-        if (chosen := choose_agent(table, request)) is None:
-            return None
-        agent, state = chosen
+        return chosen and self._pick(it, conversation_id, queue, *chosen)
+
+    def next(self, agent_id: str, pool: str, now: float) -> Pick | None:
+        """The waiting conversation that this agent should take, or None. Asking again gives another."""
+        it = self.pool(pool, now)
+        agent = it.table.agents.get(agent_id)
+        if agent and (first := next_for(agent, it.line, it.table, now, avoid_lapsed=it.avoid_lapsed)):
+            return self._pick(it, first.conversation_id, first.queue, agent, "picked")
+        return None
+
+    def _pick(
+        self, pool: PoolNow, conversation_id: str, queue: str | None, agent: TableAgent, state: PickState
+    ) -> Pick:
         if state == "picked":
-            table.hold(conversation_id, queue, agent, now, now + self.options.pick_seconds)
+            pool.table.hold(conversation_id, queue, agent, pool.now, pool.now + self.options.pick_seconds)
+            pool.line.note_pick(conversation_id, pool.now)
         return Pick(
             conversation_id=conversation_id,
-            pool=pool,
+            pool=pool.name,
             agent_id=agent.score.agent_id,
             state=state,
-            concurrency=agent.load,
-            policy=policy.label,
-            stale=reason is not None,
-            stale_reason=reason,
-            absent=table.is_absent(agent, now),
+            concurrency=agent.concurrency,
+            policy=pool.policy.label,
+            stale=pool.stale_reason is not None,
+            stale_reason=pool.stale_reason,
+            absent=pool.table.is_absent(agent, pool.now),
         )
 
     def release(self, conversation_id: str, pool: str) -> bool:
@@ -139,9 +188,9 @@ class Router:
 
     def closable(self, waiting: int, pool: str, queue: str | None, now: float) -> list[Closable]:
         """What to close to seat `waiting` customers. Nothing if the scores are stale."""
-        if pool not in self._tables or self.stale_reason(pool, now):
+        if pool not in self._tables or self.statuses.stale_reason(pool, now):
             return []
-        read_until = min(now, self.progress(pool))  # silence is known only that far
+        read_until = min(now, self.statuses.progress(pool))  # silence is known only that far
         table, options = self._tables[pool], self.options
         agents = [
             it for it in table.serving(queue) if it.score.takes_conversations and not table.is_absent(it, now)
@@ -158,35 +207,8 @@ class Router:
     def agent_count(self, pool: str) -> int:
         return len(self._tables[pool].agents) if pool in self._tables else 0
 
-    def progress(self, pool: str) -> float:
-        """The time up to which the pool's inputs have been applied, and their outputs committed."""
-        return min((status.progress or 0 for status in self._statuses_covering(pool)), default=0)
-
-    def stale_reason(self, pool: str, now: float) -> str | None:
-        """Why a pool's scores cannot be trusted, or None if they can."""
-        statuses = self._statuses_covering(pool)
-        if not statuses:
-            return "no worker has reported its status for this pool"
-        if (age := now - min(status.at for status in statuses)) > self.options.stale_seconds:
-            return f"the worker last reported {age:.0f} s ago"
-        if any(status.progress is None for status in statuses):
-            return "the worker has not read all its inputs yet"
-        if (lag := now - self.progress(pool)) > self.options.stale_seconds + statuses[0].sync_seconds:
-            return f"the worker is {lag:.0f} s behind its inputs"
-        if any(pool in status.pools and status.pools[pool].held for status in statuses):
-            return "the pool has gone silent, so its feed may be down"
-        errors = (status.pools[pool].clock_error for status in statuses if pool in status.pools)
-        return next(filter(None, errors), None)
-
-    def _statuses_covering(self, pool: str) -> list[WorkerStatus]:
-        """The status that lists a pool. One too new to be listed is covered by all of them together."""
-        statuses = list(self._statuses.values())
-        if naming := [status for status in statuses if pool in status.pools]:
-            return naming
-        return statuses if all(status.partitions <= len(statuses) for status in statuses) else []
-
     def _new_table(self, pool: str) -> AgentTable:
-        return AgentTable(pool, self.settings, self.options.horizon, self._messages_per_pick)
+        return AgentTable(pool, self.settings, self._policy, self.options.horizon, self._messages_per_pick)
 
 
 def _opening_messages(model: Model, horizon: Horizon) -> float:

@@ -22,6 +22,8 @@ class Agent:
     """Of the last score. Someone who only writes in other agents' conversations has none."""
     active_at: float = -math.inf
     """The agent's own latest event: presence, a message or a note."""
+    wrote_at: float = -math.inf
+    """Their latest message to a customer."""
     assigned_since: list[float] = field(default_factory=list)
     """The times of the assignments after that."""
     wrote_as_bot: bool = False

@@ -90,6 +90,8 @@ class AgentRegistry:
         """With no `sender`, the message named nobody and is put down to whoever held the conversation."""
         agent = self.by_id.get(agent_id) or self.add(Agent(agent_id))
         is_news = agent.note_activity(time)
+        if sender in ("agent", None) and time > agent.wrote_at:
+            agent.wrote_at, is_news = time, True
         if sender == "bot" and not agent.wrote_as_bot:
             agent.wrote_as_bot = is_news = True
         elif sender == "agent" and not agent.wrote_as_person:

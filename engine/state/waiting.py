@@ -3,7 +3,7 @@
 import math
 
 from .conversation import Conversation
-from .lifecycle import Handover
+from .lifecycle import AUTOMATED, Handover
 from .transcript import Transcript
 
 
@@ -27,6 +27,9 @@ class WaitingCustomers:
     def __init__(self) -> None:
         self.since: dict[str, float] = {}
         self.unassigned: set[str] = set()
+        self.queued: dict[str, tuple[float, str | None]] = {}
+        """Since when, and in which queue, each waits to be given to an agent."""
+        self.has_queue_changed = False
 
     def __len__(self) -> int:
         return len(self.since)
@@ -43,3 +46,19 @@ class WaitingCustomers:
             self.unassigned.add(name)
         elif self.unassigned:
             self.unassigned.discard(name)
+        place = (since, conversation.queue) if since is not None and _needs_an_agent(conversation) else None
+        if place != self.queued.get(name):
+            self.has_queue_changed = True
+            if place:
+                self.queued[name] = place
+            else:
+                del self.queued[name]
+
+
+def _needs_an_agent(conversation: Conversation) -> bool:
+    """It was put in the queue, or nobody has it: no agent, and no bot that was given it or has answered."""
+    lifecycle = conversation.lifecycle
+    if lifecycle.phase != "open" or lifecycle.agent_id is not None:
+        return lifecycle.phase == "queued"
+    is_with_bot = bool(lifecycle.moves) and lifecycle.moves[-1].step == AUTOMATED
+    return not is_with_bot and conversation.transcript.agent_at <= lifecycle.ended_at

@@ -41,6 +41,10 @@ _EPOCH_IS_STALE = (74, 75)
 """FENCED_LEADER_EPOCH and UNKNOWN_LEADER_EPOCH: the leader has changed since the metadata was read."""
 
 
+class NotAuthorised(EbbtideError):
+    pass
+
+
 class Leader(NamedTuple):
     node: int
     epoch: int
@@ -70,7 +74,7 @@ async def describe_topics(
     found = {}
     for code, name, high, low, _, partitions, *_ in response.topics:
         if code == TopicAuthorizationFailedError.errno:
-            raise EbbtideError(f"not authorised to describe the topic {name}")
+            raise NotAuthorised(f"not authorised to describe the topic {name}")
         if code not in (0, UnknownTopicOrPartitionError.errno):
             raise for_code(code)(name)
         if not code:

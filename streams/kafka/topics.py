@@ -14,6 +14,7 @@ from aiokafka.errors import (
     KafkaError,
     PolicyViolationError,
     TopicAlreadyExistsError,
+    TopicAuthorizationFailedError,
     for_code,
 )
 
@@ -21,11 +22,11 @@ from ...models.errors import EbbtideError
 from ..settings import Settings
 from .clients import MAX_RECORD_BYTES, admin
 from .internals import network_client
-from .metadata import TopicInfo, describe_topics
+from .metadata import NotAuthorised, TopicInfo, describe_topics
 
 Config = dict[str, str]
 
-CONNECTOR, CONNECTOR_PROGRESS = "connector", "connector-progress"
+CONNECTOR, CONNECTOR_PROGRESS, PICKS = "connector", "connector-progress", "picks"
 COMPACTION_LAG = "max.compaction.lag.ms"
 _COMPACTED = {
     "cleanup.policy": "compact",
@@ -34,6 +35,11 @@ _COMPACTED = {
     "segment.ms": str(10 * 60 * 1000),
     "min.cleanable.dirty.ratio": "0.3",
     COMPACTION_LAG: str(24 * 3600 * 1000),  # or a deleted record may stay for ever
+}
+_KEPT_FOR_A_DAY = {
+    "cleanup.policy": "delete",
+    "retention.ms": str(24 * 3600 * 1000),
+    "segment.ms": str(6 * 3600 * 1000),
 }
 _DISPENSABLE = (
     ("segment.bytes", "segment.ms", "min.cleanable.dirty.ratio"),
@@ -79,6 +85,16 @@ async def ensure_topics(settings: Settings) -> TopicLayout:
     _check(settings, found, actual)
     limit = int(actual[settings.topic("dead-letters")].get("max.message.bytes", 1_000_000))
     return TopicLayout(found, found[settings.topic("journal")].partitions, min(limit, MAX_RECORD_BYTES))
+
+
+async def ensure_picks_topic(settings: Settings) -> None:
+    """Only `serve` needs it, so a worker that may not create topics is not stopped by it."""
+    name = settings.topic(PICKS)
+    async with admin(settings) as client:
+        if not (found := await describe_topics(client, [name])):
+            found = await create_topics(client, settings, {name: _KEPT_FOR_A_DAY}, {name: 1})
+    if found[name].partitions != 1:
+        raise EbbtideError(f"{name} has {found[name].partitions} partitions, and must have one")
 
 
 def warn_of_few_replicas(settings: Settings, topics: Mapping[str, TopicInfo]) -> None:
@@ -139,7 +155,8 @@ async def create_topics(
                 asked[name] = fewer
                 pending.append(name)
             elif code not in (0, TopicAlreadyExistsError.errno):
-                raise EbbtideError(f"cannot create the topic {name}: {reason or for_code(code).__name__}")
+                kind = NotAuthorised if code == TopicAuthorizationFailedError.errno else EbbtideError
+                raise kind(f"cannot create the topic {name}: {reason or for_code(code).__name__}")
             elif not code and (refused := sorted(wanted[name].keys() - asked[name].keys())):
                 _log.warning("the broker refused %s with %s, so its defaults apply", name, ", ".join(refused))
     created = await _wait_until_visible(client, list(configs))

@@ -20,7 +20,7 @@ class Centre(ExitStack):
         super().__init__()
         self.platform, self.folder, self.ebbtide = platform, folder, None
         self.gate = self.enter_context(Gate(platform.url))
-        self.ana, self.ben = platform.agents
+        self.ana, self.ben, *_ = platform.agents
 
     def __exit__(self, *failure):
         if self.ebbtide and self.ebbtide.processes:

@@ -32,6 +32,8 @@ def deed_in(method, path, body):
     if method == "GET" or path.endswith(("/search", "/subscriptions", "/webhooks")):
         return None
     fields = json.loads(body or b"{}")
+    if path.endswith(("/participants", "/assignments")) or fields.get("message_type") == "assignment":
+        return "assign"
     words = {path.rpartition("/")[2], fields.get("status"), fields.get("message_type")}
     if words & {"close", "resolved"}:
         return "close"

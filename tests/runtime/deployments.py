@@ -130,11 +130,21 @@ class OneProcess(Deployment):
         self.launch_run(*flags)
         return self.wait_until_ready()
 
+    def restart_service(self, *flags):
+        self.kill()
+        self.start(*flags)
+
 
 class OnKafka(Deployment):
     where = ()
 
-    def start(self):
+    def start(self, *flags):
         self.launch("worker", "--port", worker_port := free_port(), *self._flags)
-        self.launch("serve", "--port", self.port, *self._flags)
+        self.launch("serve", "--port", self.port, *self._flags, *flags)
         return self.wait_until_ready(worker_port).wait_until_ready()
+
+    def restart_service(self, *flags):
+        (serve := self.processes.pop()).kill()
+        serve.wait()
+        self.launch("serve", "--port", self.port, *self._flags, *flags)
+        self.wait_until_ready()

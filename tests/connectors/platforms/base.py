@@ -61,6 +61,10 @@ class Platform(ABC):
     def set_available(self, agent, is_available): ...
 
     @abstractmethod
+    def limit_queue_to(self, agents):
+        """Only they belong to the department, inbox or team that gets new chats."""
+
+    @abstractmethod
     def is_closed(self, chat): ...
 
     @abstractmethod

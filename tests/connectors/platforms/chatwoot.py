@@ -94,7 +94,7 @@ class Chatwoot(StandIn):
         self.tokens = {str(user): secrets.token_hex(12) for user in NAMES}
         """By user. An agent's differs from the owner's: it cannot manage webhooks, and reopening assigns."""
         self.settings = {"platform": self.name, "token": self.tokens[self.owner], "account": str(ACCOUNT)}
-        self._chats, self._hooks = {}, {}
+        self._chats, self._hooks, self._inbox = {}, {}, [*NAMES]
         self._availability = dict.fromkeys(NAMES, "online")
         self._message_ids, self._hook_ids = count(9001), count(1)
         account = "/api/v1/accounts/{account}"
@@ -102,6 +102,12 @@ class Chatwoot(StandIn):
         for method, path, handler in [
             ("GET", "/api/v1/profile", self._profile),
             ("GET", account + "/agents", lambda *_: [self._agent(user) for user in NAMES]),
+            ("GET", account + "/inboxes", lambda *_: {"payload": [{"id": INBOX, "name": "Website"}]}),
+            (
+                "GET",
+                f"{account}/inbox_members/{INBOX}",
+                lambda *_: {"payload": [*map(self._agent, self._inbox)]},
+            ),
             ("GET", account + "/conversations", self._list),
             ("GET", chat, lambda _, params: self._conversation(self._find(params))),
             ("GET", chat + "/messages", self._messages),
@@ -160,6 +166,9 @@ class Chatwoot(StandIn):
             reply.attributes["external_error"] = "The channel refused it"
             chat.updated_at = self.now()  # Saving a message touches its chat, but is no activity.
             self._emit("message_updated", self._hooked_message, chat, reply)
+
+    def limit_queue_to(self, agents):
+        self._inbox = [*map(int, agents)]
 
     def set_available(self, agent, is_available):
         with self.lock:

@@ -1,4 +1,4 @@
-"""One Intercom workspace in memory, with no teams, bots or workflows.
+"""One Intercom workspace in memory, with one team at most, and no bots or workflows.
 
 Written from descriptions/2.16/api.intercom.io.yaml in github.com/intercom/Intercom-OpenAPI at 0207169388,
 with the bodies of requests and the admin models as python-intercom 5.0.1 generates them from that
@@ -31,6 +31,7 @@ TOPICS = [
     *(f"conversation.admin.{what}" for what in ("replied", "noted", "assigned", "closed", "opened")),
     *("conversation.admin.snoozed", "conversation.admin.unsnoozed", "admin.away_mode_updated"),
 ]
+TEAM = 814_865
 FIELDS = {"id": str, "state": str, "open": bool, "admin_assignee_id": int, "team_assignee_id": int}
 FIELDS |= dict.fromkeys(("created_at", "updated_at", "waiting_since", "snoozed_until"), int)
 # An operator's test, and the one type it is for. The spec has both inequalities include their bound.
@@ -139,6 +140,7 @@ class Intercom(StandIn):
         self._chats, self._away, self._ids = {}, set(), count(403_000_001)
         self._hook, self._secret = None, str(uuid.uuid4())
         self._window = self._calls = 0
+        self._team = []
         for method, path, handler in [
             ("GET", "/me", self._me),
             ("GET", "/admins", lambda *_: {"type": "admin.list", "admins": [*map(self._admin, NAMES)]}),
@@ -168,6 +170,7 @@ class Intercom(StandIn):
                 "redacted": False,
             }
             chat = Chat(str(215_470_000_000_001 + number), source, now, now, now)
+            chat.team_assignee_id = TEAM if self._team else 0
             chat.written.append(Written("customer", text, False))
             self._chats[chat.id] = chat
             self._emit("conversation.user.created", self._conversation, chat, [])
@@ -203,6 +206,9 @@ class Intercom(StandIn):
             if self._chats[chat].state == "snoozed":
                 self._chats[chat].state = "open"
                 self._add(self._chats[chat], "timer_unsnooze", self._actor(chat), ["admin.unsnoozed"])
+
+    def limit_queue_to(self, agents):
+        self._team = agents
 
     def set_available(self, agent, is_available):
         with self.lock:
@@ -321,7 +327,9 @@ class Intercom(StandIn):
 
     def _admin(self, admin):
         away = {"away_mode_enabled": admin in self._away, "away_mode_reassign": False}
-        return self._author(admin) | away | {"has_inbox_seat": True, "team_ids": []}
+        return (
+            self._author(admin) | away | {"has_inbox_seat": True, "team_ids": [TEAM] * (admin in self._team)}
+        )
 
     def _conversation(self, chat, parts=None, *, is_plain=False):
         def shown(message):

@@ -70,7 +70,7 @@ class Tiledesk(StandIn):
         self.foreign_project = self._id()
         """It exists, and nobody here belongs to it."""
         self.tokens, self._callers, self._members, self._hooks = {}, {}, {}, {}
-        self._chats, self._messages, self._clocks = {}, {}, {}
+        self._chats, self._messages, self._clocks, self._groups = {}, {}, {}, []
         self.owner = self._join("Olga", "owner")
         self.agents = [self._join("Ana", "agent"), self._join("Ben", "agent")]
         self._load = {user: set() for user in self._members}
@@ -80,6 +80,8 @@ class Tiledesk(StandIn):
         for method, path, role, handler in [
             ("GET", "/projects", "guest", self._get_projects),
             ("GET", "departments", None, lambda _: [self._department]),
+            ("GET", "departments/allstatus", "agent", lambda _: [self._department]),
+            ("GET", "groups", "agent", lambda _: self._groups),
             ("GET", "project_users", "agent", lambda _: list(self._members.values())),
             ("GET", "requests", "agent", self._get_chats),
             ("GET", "requests/{id}", "agent", self._get_chat),
@@ -126,6 +128,10 @@ class Tiledesk(StandIn):
     def reopen(self, chat):
         with self.lock:
             self._reopen(self._chats[chat])
+
+    def limit_queue_to(self, agents):
+        self._groups = [self._record(name="Desk", members=agents, trashed=False, enabled=True)]
+        self._department["id_group"] = self._groups[0]["_id"]
 
     def delete(self, chat):
         """With its messages, and with no webhook."""

@@ -38,13 +38,13 @@ def as_written(message, visitor):
 class RealTiledesk(Platform):
     name = "tiledesk"
 
-    def __init__(self, url):
+    def __init__(self, url, agents=("Ana", "Ben")):
         self.url = url
         self.tokens = {}
         """By the id of the owner, an agent or a visitor."""
         self._members = {}
         with ThreadPoolExecutor() as pool:
-            owner, *agents = pool.map(self._sign_up, ["Olga", "Ana", "Ben"])
+            owner, *agents = pool.map(self._sign_up, ["Olga", *agents])
         self.owner, self.agents = owner["_id"], [agent["_id"] for agent in agents]
         self.project = self._call("POST", "/projects", {"name": "Shop"})["_id"]
         self.settings = {"platform": self.name, "token": self.tokens[self.owner], "account": self.project}
@@ -141,6 +141,11 @@ class RealTiledesk(Platform):
 
     def set_available(self, agent, is_available):
         self._call("PUT", f"project_users/{self._members[agent]}", {"user_available": is_available})
+
+    def limit_queue_to(self, agents):
+        group = self._call("POST", "groups", {"name": "Desk", "members": agents})
+        for department in self._call("GET", "departments"):
+            self._call("PATCH", f"departments/{department['_id']}", {"id_group": group["_id"]})
 
     def is_closed(self, chat):
         return self._chat(chat)["status"] == 1000

@@ -1,0 +1,134 @@
+import threading
+from collections import Counter
+
+import pytest
+from aiohttp import web
+
+from ebbtide.streams.settings import Settings
+from tests.connectors.centre import ANSWER, QUESTION, Centre
+from tests.connectors.platforms.tiledesk_real import RealTiledesk
+from tests.support import wait_for
+
+pytestmark = pytest.mark.slow
+
+
+def assigning(capacity=1, rule=(), **connector):
+    rule = {"timeout_seconds": 3600, **dict(rule)}
+    return {"actions": ["assign"], "rule": rule, "base": Settings(default_capacity=capacity), **connector}
+
+
+def given(centre):
+    entries = centre.ebbtide.get("/actions")["actions"]
+    return [(it["conversation_id"], it["agent_id"]) for it in entries if it["outcome"] == "done"]
+
+
+def queue_up(centre, count):
+    with centre.gate.held():
+        return [centre.next_second() or centre.platform.open_chat(QUESTION) for _ in range(count)]
+
+
+def test_each_free_seat_goes_to_the_next_chat_that_nobody_has_taken_or_closed(centre, platform):
+    platform.limit_queue_to([centre.ben])
+    first, taken, second, third = queue_up(centre, 4)
+    centre.start(**assigning(rule={"shadow": True}))
+    wait_for(lambda: centre.logged(third, "skipped") == [("assign", "shadow mode is on")], "shadow mode")
+    centre.ebbtide.request("/pause", b"")
+    centre.start(**assigning(sync_seconds=600))
+    wait_for(lambda: ("assign", "paused") in centre.logged(first, "skipped"), "the pause")
+    assert centre.gate.deeds() == []
+
+    # Only the reading before each assignment can show these, since the next round is far off.
+    platform.assign(taken, centre.ana)
+    platform.close(first)
+    centre.ebbtide.request("/resume", b"")
+    wait_for(lambda: given(centre) == [(second, centre.ben)], "the assignment")
+    assert centre.logged(first, "skipped")[-1] == ("assign", "it is closed on the platform")
+    assert [platform.holder(it) for it in (first, taken, second, third)] == [
+        None,
+        centre.ana,
+        centre.ben,
+        None,
+    ]
+    assert platform.is_closed(first)
+    assert centre.gate.deeds() == ["assign"]
+
+
+def test_a_chat_is_passed_on_once_if_its_agent_never_writes_or_has_gone(centre, platform):
+    ana, ben = centre.ana, centre.ben
+    platform.set_available(platform.owner, False)
+    (ignored,), (in_hand, over) = centre.waiting(), centre.finished(2)
+    centre.next_second()
+    platform.customer_writes(in_hand, QUESTION)
+    centre.start(**assigning(5, reassign_after_seconds=1))
+    wait_for(lambda: given(centre) == [(ignored, ben)], "the first to be passed on")
+    centre.let_signals_pass()
+    assert given(centre) == [(ignored, ben)]
+    platform.set_available(ana, False)
+    wait_for(lambda: given(centre) == [(ignored, ben), (in_hand, ben)], "the second")
+    assert [platform.holder(it) for it in (ignored, in_hand, over)] == [ben, ben, ana]
+
+
+def test_a_refused_or_unanswered_call_holds_up_nobody_and_repeats_nothing(centre, platform):
+    platform.limit_queue_to([centre.ben])
+    refused, unanswered, last = queue_up(centre, 3)
+
+    def refuse(request):
+        is_refused = request.method != "GET" and f"/{refused}/" in request.path
+        return web.Response(status=422) if is_refused else None
+
+    centre.gate.answer, centre.gate.after["assign"] = refuse, lambda: True
+    centre.start(**assigning(3))
+    wait_for(lambda: {it for it, _ in given(centre)} == {unanswered, last}, "the others")
+    centre.gate.answer = lambda _: None
+    wait_for(lambda: len(given(centre)) == 3, "the retry")
+    assert centre.gate.deeds().count("assign") == 3 + len(centre.logged(refused, "failed"))
+    assert [platform.holder(it) for it in (refused, unanswered, last)] == [centre.ben] * 3
+
+
+def serve_a_burst(centre, count, capacity):
+    """Ebbtide is killed as one call arrives, and again before the answer to another leaves."""
+    platform, gate, killed = centre.platform, centre.gate, threading.Event()
+    settings, kills = (
+        assigning(capacity, webhooks=True),
+        {count // 3: gate.before, 2 * count // 3: gate.after},
+    )
+    seats, held, served = capacity * len(platform.agents), {}, []
+
+    def kill():
+        centre.ebbtide.kill()
+        killed.set()
+        return True
+
+    def fill_seats():
+        if killed.is_set():
+            killed.clear()
+            centre.ebbtide.launch_run()
+        held.update({it: agent for it in chats if it not in served and (agent := platform.holder(it))})
+        assert max(Counter(held.values()).values(), default=0) <= capacity
+        return len(held) == min(seats, count - len(served))
+
+    platform.set_available(platform.owner, False)
+    centre.start(**settings)
+    chats = [centre.next_second() or platform.open_chat(QUESTION) for _ in range(count)]
+    while len(served) < count:
+        wait_for(fill_seats, "the seats to be filled", 60)
+        assert sorted(held, key=chats.index) == chats[len(served) : len(served) + seats]
+        if (hooks := kills.get(len(served) + seats)) is not None:
+            hooks["assign"] = kill
+        served.append(chat := chats[len(served)])
+        platform.agent_writes(chat, held.pop(chat), ANSWER)
+        platform.close(chat)
+    centre.ebbtide.wait_until_ready()
+    assert (gate.before, gate.after) == ({}, {})
+    assert [it for it, _ in given(centre)] == chats
+    assert gate.deeds().count("assign") == count + 1, "only the call that never arrived is made again"
+
+
+def test_a_burst_is_served_in_order_and_once_through_kills(centre):
+    serve_a_burst(centre, 6, 1)
+
+
+@pytest.mark.platform
+def test_thirty_chats_for_three_agents_on_the_real_tiledesk(tiledesk_url, tmp_path):
+    with RealTiledesk(tiledesk_url, ("Ana", "Ben", "Cy")) as platform, Centre(platform, tmp_path) as centre:
+        serve_a_burst(centre, 30, 2)
