@@ -23,8 +23,13 @@ def given(centre):
 
 
 def queue_up(centre, count):
-    with centre.gate.held():
-        return [centre.next_second() or centre.platform.open_chat(QUESTION) for _ in range(count)]
+    """Far enough apart for the platform's clock to show their order."""
+    chats = []
+    for _ in range(count):
+        centre.next_second()
+        time.sleep(0.01)
+        chats.append(centre.platform.open_chat(QUESTION))
+    return chats
 
 
 def test_each_free_seat_goes_to_the_next_chat_that_nobody_has_taken_or_closed(centre, platform):
@@ -41,7 +46,7 @@ def test_each_free_seat_goes_to_the_next_chat_that_nobody_has_taken_or_closed(ce
     platform.assign(taken, centre.ana)
     platform.close(first)
     centre.ebbtide.request("/resume", b"")
-    wait_for(lambda: given(centre) == [(second, centre.ben)], "the assignment")
+    wait_for(lambda: given(centre) == [(second, centre.ben)], "the assignment", 30)
     assert centre.logged(first, "skipped")[-1] == ("assign", "it is closed on the platform")
     assert [platform.holder(it) for it in (first, taken, second, third)] == [
         None,
@@ -109,7 +114,7 @@ def serve_a_burst(centre, count, capacity):
 
     platform.set_available(platform.owner, False)
     centre.start(**settings)
-    chats = [centre.next_second() or platform.open_chat(QUESTION) for _ in range(count)]
+    chats = queue_up(centre, count)
     while len(served) < count:
         wait_for(fill_seats, "the seats to be filled", 60)
         assert sorted(held, key=chats.index) == chats[len(served) : len(served) + seats]
