@@ -4,14 +4,16 @@ The highest `priority` goes first, and then the longest wait. Every second seat 
 all, if that is overdue. So a low priority is never starved, and a night's backlog holds up no urgent chat.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import NamedTuple
+
+import numpy as np
 
 from ..records import QueuedConversation
 from ..settings import EngineSettings
 from .agent_table import AgentTable
-from .ranking import READY
+from .ranking import READY, line_order, turn_after
 from .table_agent import TableAgent
 
 
@@ -27,11 +29,11 @@ class Line:
     def __init__(self, pool: str, settings: EngineSettings) -> None:
         self.queued: dict[str, QueuedConversation] = {}
         self._priorities = settings.by_queue(pool, "priority")
-        self._overdue_after_seconds = settings.overdue_after_seconds
-        self._is_turn_of_overdue = True
+        self._limits = settings.limits()
+        self._is_overdue_turn = True
 
     def place(self, conversation_id: str, queue: str | None, since: float, now: float) -> Waiting:
-        is_overdue = now - since >= self._overdue_after_seconds
+        is_overdue = now - since >= self._limits.overdue_after_seconds
         return Waiting(conversation_id, queue, since, self._priorities.get(queue, 0), is_overdue)
 
     def waiting(self, table: AgentTable, now: float) -> list[Waiting]:
@@ -39,23 +41,20 @@ class Line:
         unheld = (it for name, it in self.queued.items() if not table.is_held(name))
         return [self.place(it.conversation_id, it.queue, it.waiting_since, now) for it in unheld]
 
-    def in_order(self, waiting: Iterable[Waiting]) -> Iterator[Waiting]:
-        longest = sorted(waiting, key=lambda it: (it.since, it.conversation_id))
-        served: set[str] = set()
-        highest = (
-            it for it in sorted(longest, key=lambda it: -it.priority) if it.conversation_id not in served
+    def in_order(self, waiting: Iterable[Waiting], now: float) -> list[Waiting]:
+        found = sorted(waiting)  # by id, which settles a tie
+        priorities, since = (
+            np.array([it.priority for it in found], float),
+            np.array([it.since for it in found]),
         )
-        overdue = (it for it in longest if it.is_overdue and it.conversation_id not in served)
-        is_turn_of_overdue = self._is_turn_of_overdue
-        while first := (next(overdue, None) if is_turn_of_overdue else None) or next(highest, None):
-            yield first
-            served.add(first.conversation_id)
-            is_turn_of_overdue = not (is_turn_of_overdue and first.is_overdue)
+        return [
+            found[it]
+            for it in line_order(self._limits, priorities, since, self._is_overdue_turn, now).tolist()
+        ]
 
     def note_pick(self, conversation_id: str, now: float) -> None:
         if queued := self.queued.get(conversation_id):
-            is_overdue = now - queued.waiting_since >= self._overdue_after_seconds
-            self._is_turn_of_overdue = not (self._is_turn_of_overdue and is_overdue)
+            self._is_overdue_turn = turn_after(self._limits, self._is_overdue_turn, queued.waiting_since, now)
 
 
 def next_for(
@@ -72,9 +71,8 @@ def next_for(
 
     let_lapse = None
     unpicked = (it for it in line.waiting(table, now) if it.conversation_id not in table.picks)
-    for it in line.in_order(
-        it for it in unpicked if may_take(it.queue) and not goes_to_a_colleague(it.queue)
-    ):
+    theirs = (it for it in unpicked if may_take(it.queue) and not goes_to_a_colleague(it.queue))
+    for it in line.in_order(theirs, now):
         if not fits(it.queue):
             if it.is_overdue:
                 break  # or lighter chats would take each bit of room as it came free

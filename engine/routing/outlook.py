@@ -44,7 +44,7 @@ class NextAgent(NamedTuple):
 def waiting_in_order(pool: PoolNow) -> list[Waiting]:
     """Those for whom no agent has been picked yet."""
     waiting = pool.line.waiting(pool.table, pool.now)
-    return [*pool.line.in_order(it for it in waiting if it.conversation_id not in pool.table.picks)]
+    return pool.line.in_order((it for it in waiting if it.conversation_id not in pool.table.picks), pool.now)
 
 
 def agent_loads(pool: PoolNow) -> dict[str, AgentLoad]:

@@ -45,6 +45,7 @@ class Limits(NamedTuple):
     max_open_factor: float
     pick_gap_seconds: float
     ignoring_after_seconds: float
+    overdue_after_seconds: float
 
 
 # Columns of `agents`, a row per agent.
@@ -233,6 +234,50 @@ def best_agent(
             tied[count] = agent
             count += 1
     return int(tied[int(draw * count)]) if count else NOBODY
+
+
+@kernel
+def next_in_line(
+    limits: Limits, priorities: Floats, waiting_since: Floats, is_overdue_turn: bool, now: float
+) -> int:
+    """The highest priority and then the longest wait, or NOBODY. A `waiting_since` of inf is an empty place.
+
+    On their turn, the longest wait of all goes first if it is overdue.
+    """
+    first, longest = NOBODY, NOBODY
+    for place in range(len(waiting_since)):
+        since = waiting_since[place]
+        if since == math.inf:
+            continue
+        if first == NOBODY or (-priorities[place], since) < (-priorities[first], waiting_since[first]):
+            first = place
+        if longest == NOBODY or since < waiting_since[longest]:
+            longest = place
+    is_let_in = is_overdue_turn and longest != NOBODY and is_overdue(limits, waiting_since[longest], now)
+    return longest if is_let_in else first
+
+
+@kernel
+def is_overdue(limits: Limits, waiting_since: float, now: float) -> bool:
+    return now - waiting_since >= limits.overdue_after_seconds
+
+
+@kernel
+def turn_after(limits: Limits, is_overdue_turn: bool, waiting_since: float, now: float) -> bool:
+    """Whose turn it is once a customer has been served. It starts as that of the overdue."""
+    return not (is_overdue_turn and is_overdue(limits, waiting_since, now))
+
+
+@kernel
+def line_order(
+    limits: Limits, priorities: Floats, waiting_since: Floats, is_overdue_turn: bool, now: float
+) -> Ints:
+    order, left = np.empty(len(priorities), np.int64), waiting_since.copy()
+    for place in range(len(order)):
+        order[place] = next_in_line(limits, priorities, left, is_overdue_turn, now)
+        is_overdue_turn = turn_after(limits, is_overdue_turn, left[order[place]], now)
+        left[order[place]] = math.inf
+    return order
 
 
 @kernel

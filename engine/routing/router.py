@@ -104,8 +104,14 @@ class Router:
         self._tables: dict[str, AgentTable] = {}
         self._lines: dict[str, Line] = {}
         self._random = random.Random(seed)
-        (sample := self._new_table(DEFAULT_POOL)).update(NO_SCORE)  # compile now, not in the first request
-        sample.best(sample.eligible(None, ()), None, _FALLBACK, 0.0)
+        self._compile()
+
+    def _compile(self) -> None:
+        """Now, and not in the first request."""
+        table, line = self._new_table(DEFAULT_POOL), Line(DEFAULT_POOL, self.settings)
+        table.update(NO_SCORE)
+        table.best(table.eligible(None, ()), None, _FALLBACK, 0.0)
+        line.in_order((), 0.0)
 
     def take_score(self, record: Mapping[str, Any]) -> None:
         score = parse(ScoreRecord, record)

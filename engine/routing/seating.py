@@ -39,7 +39,7 @@ def next_seating(
 
     # An overdue chat that does not fit keeps its agents free, or lighter ones would take each bit of room.
     kept_free, queues_kept = frozenset[str](), set[str | None]()
-    for first in pool.line.in_order(it.waiting for it in seatings.values()):
+    for first in pool.line.in_order((it.waiting for it in seatings.values()), pool.now):
         seating = seatings[first.conversation_id]
         exclude = seating.exclude | kept_free if seating.exclude else kept_free  # its hash is kept
         if has_room(first.queue, exclude):

@@ -33,4 +33,5 @@ class RoutingSettings(Section):
             max_open_factor=self.max_open_factor,
             pick_gap_seconds=self.pick_gap_seconds,
             ignoring_after_seconds=self.ignoring_after_seconds,
+            overdue_after_seconds=self.overdue_after_seconds,
         )

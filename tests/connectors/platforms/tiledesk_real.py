@@ -42,7 +42,6 @@ class RealTiledesk(Platform):
         self.url = url
         self.tokens = {}
         """By the id of the owner, an agent or a visitor."""
-        self._members = {}
         with ThreadPoolExecutor() as pool:
             owner, *agents = pool.map(self._sign_up, ["Olga", *agents])
         self.owner, self.agents = owner["_id"], [agent["_id"] for agent in agents]
@@ -50,7 +49,8 @@ class RealTiledesk(Platform):
         self.settings = {"platform": self.name, "token": self.tokens[self.owner], "account": self.project}
         for agent in agents:
             invitation = {"email": agent["email"], "role": "agent", "user_available": True}
-            self._members[agent["_id"]] = self._call("POST", "project_users/invite", invitation)["_id"]
+            self._call("POST", "project_users/invite", invitation)
+        self._members = {it["id_user"]["_id"]: it["_id"] for it in self._call("GET", "project_users")}
         for department in self._call("GET", "departments"):
             self._call("PATCH", f"departments/{department['_id']}", {"routing": "pooled"})
 
