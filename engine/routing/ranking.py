@@ -70,19 +70,11 @@ NOBODY = -1
 
 _Rank = tuple[float, float, float]
 
-_QUIET_AFTER_SECONDS = 240.0
-_QUIET_WEIGHT = 0.1
-
 _PARTS = 1e6  # loads are rounded to millionths, so that equal sums tie
 
 PRESSURE_LEVELS = 4
 """Steps of the closure threshold, from an empty outer queue to a long one."""
 _AGENTS_PER_STEP = 20
-
-
-@kernel
-def activity_weight(seconds_waiting_on_customer: float) -> float:
-    return _QUIET_WEIGHT if seconds_waiting_on_customer >= _QUIET_AFTER_SECONDS else 1.0
 
 
 def idle_agents(count: int, capacity: float = 0.0) -> Floats:
@@ -176,29 +168,6 @@ def _rank(policy: int, agents: Floats, terms: Floats, agent: int, now: float, be
         return load, expected_messages(agents, terms, agent, now, enough), last_assigned
     best_expected, _, _ = best
     return expected_messages(agents, terms, agent, now, best_expected), load, last_assigned
-
-
-@kernel
-def choose(
-    policy: int, agents: Floats, terms: Floats, serving: NDArray[np.bool_], now: float, draw: float
-) -> int:
-    """The row of the best agent who serves the queue and has room, or NOBODY.
-
-    `draw`, in [0, 1), settles what the policy leaves tied.
-    """
-    load_comes_first = policy != RoutingPolicy.ACTIVITY and policy != RoutingPolicy.WORKLOAD
-    best, tied, count = (math.inf, 0.0, 0.0), np.empty(len(agents), np.int64), 0
-    for agent in range(len(agents)):
-        load = agents[agent, LOAD]
-        if not serving[agent] or load >= agents[agent, CAPACITY] or (load_comes_first and load > best[0]):
-            continue
-        rank = _rank(policy, agents, terms, agent, now, best)
-        if rank < best:
-            best, count = rank, 0
-        if rank == best:
-            tied[count] = agent
-            count += 1
-    return int(tied[int(draw * count)]) if count else NOBODY
 
 
 @kernel
