@@ -1,6 +1,6 @@
 """Routing: how fast a pick and the simulation are, and what each policy and closure rule gains.
 
-python -m benchmarks.routing [speed] [policies] [forms] [real] [closure] [coverage]
+python -m benchmarks.routing [speed] [agents] [forms] [closure] [coverage]
 """
 
 import math
@@ -10,15 +10,20 @@ import time
 import numpy as np
 
 from ebbtide.engine.inputs.times import parse_time
-from ebbtide.engine.routing.ranking import RoutingPolicy
+from ebbtide.engine.routing.ranking import POLICIES, RoutingPolicy
+from ebbtide.engine.routing.settings import RoutingSettings
 from ebbtide.models import BUILT_IN
 from ebbtide.offline.display.tables import aligned
 from ebbtide.offline.files import read_log
 from ebbtide.offline.history import history_of
 from ebbtide.offline.what_if import Grid, Staffing, parse_closing, run_grid, simulated_workload
-from ebbtide.offline.what_if.setup import agents_needed, fitted, set_up
+from ebbtide.offline.what_if.advice import routing_advice
+from ebbtide.offline.what_if.comparison import centre_of
+from ebbtide.offline.what_if.saving import agents_saved
+from ebbtide.offline.what_if.setup import Setup, fitted, staffings_for
 from ebbtide.offline.what_if.simulation import simulate
-from ebbtide.offline.what_if.tables import as_text
+from ebbtide.offline.what_if.tables import runs_text
+from ebbtide.offline.what_if.today import Today
 from ebbtide.streams.routing import RoutingClient
 from tests.offline.what_if.centre_reference import PlainCentre
 from tests.routing_records import NOW, score, status
@@ -26,6 +31,8 @@ from tests.support import SHARED
 
 MODEL = BUILT_IN["paper-sysbhp"]
 TIMEOUT = parse_closing("timeout:1800")
+DEFAULT = RoutingSettings()
+TIMEOUTS = {"star_woz": 900, "stripe_irc": 900, "ubuntu_irc": 900, "thunderbird_forum": 7 * 86_400}
 
 
 def cpu_seconds(work):
@@ -34,8 +41,8 @@ def cpu_seconds(work):
     return time.process_time() - started
 
 
-def papers_centre():
-    return simulated_workload(MODEL, per_hour=600, days=8, seed=0)
+def papers_centre(days=8):
+    return simulated_workload(MODEL, per_hour=600, days=days, seed=0)
 
 
 def plain_pick(scores, now):
@@ -88,15 +95,6 @@ def speed():
             print(f"  {closing} {policy.label}: {cpu_seconds(lambda case=case: simulate(*case)):.1f}")
 
 
-def show(workload, grid):
-    print(as_text(run_grid(workload, grid), workload), flush=True)
-
-
-def policies():
-    staffings = [Staffing(135, 5), Staffing(115, 5), Staffing(65, 10)]
-    show(papers_centre(), Grid(staffings, [TIMEOUT], [MODEL]))
-
-
 def forms():
     models = [BUILT_IN[f"paper-{form}"] for form in ("uhp", "bhp", "sysbhp", "clockbhp")]
     grid = Grid(
@@ -106,58 +104,70 @@ def forms():
         ["30s", "5min", "inf"],
         [RoutingPolicy.LL_HP, RoutingPolicy.WORKLOAD],
     )
-    show(papers_centre(), grid)
+    print(runs_text(run_grid(papers_centre(), grid)))
 
 
-def public_logs():
-    """Each set's name, centre and the conversations that fit its model, as in `ebbtide what-if FILE`."""
-    paths = sorted(path for path in (SHARED / "data").glob("*.csv.gz") if "_text" not in path.name)
-    if not paths:
-        print("The public sets are not beside the checkout; see docs/data.md.")
-    for path in paths:
-        training, held_out = history_of(read_log(path)).split(0.75)
-        yield path.name, set_up(held_out), training
-
-
-def just_enough(setup, closing, model):
-    return Staffing(agents_needed(setup.workload, setup.capacity, closing, model), setup.capacity)
-
-
-def real():
-    """With one term, and with as many as `--terms auto` picks."""
-    for name, setup, training in public_logs():
-        models = [
-            fitted(training, "bhp", terms)[0].with_fields(name=f"terms-{terms}") for terms in (1, "auto")
-        ]
-        print(f"\n{name}: auto picks {models[1].terms} terms", *setup.notes, sep="\n")
-        show(setup.workload, Grid([just_enough(setup, setup.closing, models[0])], [setup.closing], models))
-
-
-def compare_rules(workload, staffing, model, rules):
-    grid = Grid(
-        [staffing], list(map(parse_closing, rules)), [model], policies=[], baseline=RoutingPolicy.LL_HP
+def centres():
+    """The paper's, and each public set's under a plain timeout."""
+    yield (
+        "the paper's centre",
+        Today(Setup(papers_centre(1), 5, TIMEOUT, []), Staffing(115, 5), MODEL, DEFAULT),
     )
-    lines = [("closure", "outer s", "P(outer)", "premature")]
-    for row in run_grid(workload, grid):
-        wait, waited, premature = (row.measures[n].value for n in ("outer_wait", "p_outer_wait", "premature"))
-        lines.append((str(row.case.closing), f"{wait:.1f}", f"{waited:.1%}", f"{premature:.1%}"))
-    print(f"S = {staffing.agents}, κ = {staffing.capacity}", aligned(lines), "", sep="\n")
+    if not (SHARED / "data").is_dir():
+        print("The public sets are not beside the checkout.")
+        return
+    for name, timeout in TIMEOUTS.items():
+        history = history_of(read_log(SHARED / "data" / f"{name}.csv.gz"))
+        model = fitted(history, "bhp")[0]
+        setup = centre_of(history, model, timeout)
+        yield (
+            name + " (imagined)" * setup.is_compressed,
+            Today(setup, staffings_for(setup)[0][0], model, DEFAULT),
+        )
+
+
+def needed(today, routing):
+    saved, low, high = agents_saved(today, lambda agents: today.run(agents=agents, routing=routing))
+    agents = today.staffing.agents
+    return f"{agents - saved} ({agents - high} to {agents - low})"
+
+
+def agents():
+    """The agents that each policy needs for the waits that the default gives, with 95% intervals."""
+    for name, today in centres():
+        advice = routing_advice(today)
+        chosen = next(it for it in advice.trials if it.routing.quiet_weight)
+        lines = [(it, needed(today, RoutingSettings(policy=it))) for it in POLICIES if it != DEFAULT.policy]
+        quiet = str(chosen.routing.model_dump(include={"policy", "quiet_weight", "quiet_after_seconds"}))
+        lines += [(quiet, needed(today, chosen.routing)), ("  over capacity", f"{chosen.over_capacity:.1%}")]
+        print(
+            f"\n{name}: {today.staffing}, {today.setup.closing}, a wait of {today.run().waits.mean():.0f} s"
+        )
+        print(aligned(lines), advice.sentence, sep="\n", flush=True)
 
 
 def closure():
-    """A rule wins if it has both less outer wait and fewer premature closes than a fixed one."""
-    rules = ["zeta:0.9", "zeta:0.87", "zeta:0.85", "zeta:0.82", "pressure:0.9:0.7"]
-    compare_rules(papers_centre(), Staffing(115, 5), MODEL, [str(TIMEOUT), *rules])
-    for name, setup, training in public_logs():
-        print(name)
-        model = fitted(training, "bhp")[0]
-        staffing = just_enough(setup, parse_closing(rules[0]), model)
-        compare_rules(setup.workload, staffing, model, [str(setup.closing), *rules])
+    """Pressure wins if it has both less waiting and fewer premature closes than a fixed rule."""
+    rules = [parse_closing(it) for it in ("zeta:0.9", "zeta:0.85", "zeta:0.8", "pressure:0.9:0.7")]
+    for name, today in centres():
+        lines = [("closure", "wait for an agent, s", "premature in simulation")]
+        for rule in rules:
+            run = today.run(closing=rule)
+            lines.append(
+                (str(rule), f"{run.outer_wait.mean():.1f}", f"{run.premature.sum() / run.closed.sum():.1%}")
+            )
+        print(f"\n{name}: {today.staffing}", aligned(lines), sep="\n", flush=True)
 
 
 def coverage(repeats=100):
     """How often one run's interval for LL+HP's change holds the change over all runs."""
-    grid = Grid([Staffing(21, 5)], [TIMEOUT], [MODEL], policies=[RoutingPolicy.LL_HP])
+    grid = Grid(
+        [Staffing(21, 5)],
+        [TIMEOUT],
+        [MODEL],
+        policies=[RoutingPolicy.LL_HP],
+        baseline=RoutingPolicy.LIGHTEST_LOAD,
+    )
     runs = [run_grid(simulated_workload(MODEL, 100, 4, seed), grid, seed) for seed in range(repeats)]
     for name in ("inner_wait", "outer_wait"):
         baseline, ll_hp = np.mean([[row.measures[name].value for row in rows] for rows in runs], axis=0)
@@ -166,7 +176,7 @@ def coverage(repeats=100):
         print(f"{name}: {covered} of {len(intervals)} intervals hold {ll_hp / baseline - 1:+.1%}")
 
 
-STUDIES = {study.__name__: study for study in (speed, policies, forms, real, closure, coverage)}
+STUDIES = {study.__name__: study for study in (speed, agents, forms, closure, coverage)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - STUDIES.keys():

@@ -11,7 +11,6 @@ from ...models import array_layout as layout
 from ...models.concurrency import MAX_CONCURRENCY
 from ...models.jit import Floats, Ints, kernel
 from ...models.masses import age, decay_of
-from .waits import Closure
 
 CHAT = np.dtype(
     [
@@ -74,7 +73,9 @@ class Centre(NamedTuple):
     rows: Floats
     """Times are overwritten as messages are sent."""
     script: Floats
-    closure: Closure
+    silences: Records
+    """Like `thresholds`, as in `Closure`."""
+    thresholds: Floats
     timers: Floats
     agents: Floats
     """`agents` and `terms` are what the routing policy reads; see `engine.routing.ranking`."""

@@ -31,7 +31,7 @@ class Closing:
     floor: float | None = None
     """For `pressure`: the confidence to which the ζ rule falls as the queue for an agent grows."""
     backstop_seconds: float | None = None
-    """Today's timeout, which frees the seat of a chat whose reply never comes. Left out, its close does."""
+    """Today's timeout, which frees the seat of a chat whose reply never comes."""
 
     def __str__(self) -> str:
         return self.text

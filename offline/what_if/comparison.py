@@ -84,11 +84,11 @@ def centre_of(
     ):
         timeout_seconds = scope.present_timeout_seconds
     basis, linked = basis_of(log, timeout_seconds, scope.return_window_seconds)
-    history, caveats = as_experienced(log.judged, basis, linked)
+    history, timeout_seconds, caveats = as_experienced(log.judged, basis, linked)
     history, sampled = latest_of(history)
     setup = set_up(
         history,
-        basis.timeout_seconds,
+        timeout_seconds,
         per_hour=per_hour,
         keep_arrivals=keep_arrivals,
         max_handling_seconds=max_handling_seconds,

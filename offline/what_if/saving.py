@@ -112,7 +112,7 @@ def _in_words(agents: int, saved: int, low: int, high: int) -> str:
         return f"saves no agents, and needs about {-saved:,} more: {same}."
     if saved > 0:
         return f"may save {counted(saved, 'agent')}, but that could be chance: {same}."
-    return f"saves no agents: {same}."
+    return f"{'shows no sure saving of' if high else 'saves no'} agents: {same}."
 
 
 def _proviso(today: Today) -> str:

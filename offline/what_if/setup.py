@@ -64,17 +64,30 @@ def fitted(history: History, form: Form, terms: Terms = 1) -> tuple[Model, list[
         return fit_history(history, form, terms=terms, natural_ends=True).model.with_fields(name=form), [note]
 
 
-def as_experienced(history: History, basis: Basis, linked: History) -> tuple[History, list[str]]:
-    """The conversations as customers had them: under a timeout, returns are joined where the log allows."""
-    notes = [it for it in (basis.inference, basis.warning, basis.overstatement) if it]
-    if basis.returns == "customer_id" and basis.timeout_seconds:
-        return linked, [*notes, basis.reason]
+def as_experienced(
+    history: History, basis: Basis, linked: History
+) -> tuple[History, float | None, list[str]]:
+    """The conversations as customers had them, the one timeout that closes them today if any, and notes.
+
+    Under such a timeout, returns are joined where the log allows.
+    """
+    timeout, notes = basis.timeout_seconds, [it for it in (basis.inference, basis.warning) if it]
+    may_differ_by_queue = basis.is_timeout_inferred and len(set(history.queues)) > 1
+    if history.closed.any() and (basis.overstatement or may_differ_by_queue):
+        timeout, notes = (
+            None,
+            [*notes, "One timeout may not explain the log's closes, so they stand for today."],
+        )
+    elif basis.overstatement:
+        notes.append(basis.overstatement)
+    if basis.returns == "customer_id" and timeout:
+        return linked, timeout, [*notes, basis.reason]
     if basis.name == "added" or basis.linked:
         notes.append(
             "Customers who came back after the log's own closes arrive as new ones, so a rule that waits "
             "longer than the log's shows no gain."
         )
-    return history, notes
+    return history, timeout, notes
 
 
 def latest_of(history: History) -> tuple[History, list[str]]:

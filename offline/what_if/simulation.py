@@ -80,7 +80,7 @@ def simulate(
     """
     limits = limits or workload.source.history.settings.limits()
     closure = closure_of(closing, workload.source, model)
-    slots = len(model.ratios) if policy.uses_forecast or closure.is_running else 0
+    slots = len(model.ratios) if policy.uses_forecast or closure.silences["runs"].any() else 0
     centre = _empty_centre(workload, staffing, model, closure, limits, slots, seed)
     loads = range(min(centre.seats.shape[1], MAX_CONCURRENCY) + 1)
     per_mass = np.array([messages_per_mass(model, HORIZONS[horizon], load).sum(axis=0) for load in loads])
@@ -97,7 +97,7 @@ def _empty_centre(
     slots: int,
     seed: int,
 ) -> Centre:
-    queues, rows = _queues(workload.source), workload.source_rows
+    queues = _queues(workload.source)
     most_open = staffing.capacity * (limits.max_open_factor if limits.quiet_weight < 1 else 1)
     seats = min(math.ceil(most_open / queues["weight"].min()) + 1, len(workload))
     return Centre(
@@ -106,7 +106,8 @@ def _empty_centre(
         queues=queues,
         rows=workload.conversations.rows.copy(),
         script=workload.script,
-        closure=closure._replace(waits=closure.waits[rows], closes=closure.closes[rows]),
+        silences=closure.silences[workload.source_rows],
+        thresholds=closure.thresholds,
         timers=new_timers(loop.CLOSE_TIMER + len(closure.thresholds), len(workload)),
         agents=idle_agents(staffing.agents, staffing.capacity),
         terms=np.zeros((staffing.agents, slots, 2)),

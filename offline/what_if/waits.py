@@ -21,22 +21,27 @@ from ...models.errors import EbbtideError
 from ...models.hazard.waits import Hazard
 from ...models.jit import Floats, Ints, kernel
 from ...models.model import Model
-from ..tuning.signals import ROWS_SUMMED
+from ..tuning.signals import ROWS_SUMMED, expiry_limits
 from .closing import Closing
 from .source import Source, by_model
 
+SILENCE = np.dtype(
+    [
+        ("wait", "f8"),  # after which the seat is freed
+        ("closes", "?"),  # whether that is a `close`
+        ("runs", "?"),  # whether the running ζ rule may close sooner
+    ],
+    align=True,
+)
+
 
 class Closure(NamedTuple):
-    """A `Closing` as the event loop takes it. The first two have an entry for each message."""
+    """A `Closing` as the event loop takes it."""
 
-    waits: Floats
-    """The silence after which the seat is freed. It is NaN where the running ζ rule decides."""
-    closes: NDArray[np.bool_]
-    """Whether that is a `close`."""
+    silences: NDArray[np.void]
+    """A `SILENCE` after each message."""
     thresholds: Floats
     """Of the running ζ rule: one for each pressure level that it tells apart."""
-    longest_wait_seconds: float
-    is_running: bool
 
 
 def closure_of(closing: Closing, source: Source, model: Model) -> Closure:
@@ -50,40 +55,49 @@ def closure_of(closing: Closing, source: Source, model: Model) -> Closure:
 
 def _as_a_platform(closing: Closing, source: Source) -> Closure:
     it = source.history.conversations
-    waits = np.full(len(it.rows), math.inf if closing.is_recorded else closing.timeout_seconds)
+    silences = np.zeros(len(it.rows), SILENCE)
+    silences["wait"], silences["closes"] = math.inf if closing.is_recorded else closing.timeout_seconds, True
     if closing.is_recorded:
         if source.close_delays is None:
             raise EbbtideError("the closure rule 'recorded' needs `closed` events among the assignments")
-        waits[it.starts[1:] - 1] = source.close_delays
-    return Closure(waits, np.ones(len(waits), np.bool_), np.zeros(1), math.inf, False)
+        silences["wait"][it.starts[1:] - 1] = source.close_delays
+    return Closure(silences, np.zeros(1))
 
 
 def _by_rule(closing: Closing, source: Source, model: Model) -> Closure:
-    it, settings = source.history.conversations, source.history.settings
-    waits, closes = np.empty(len(it.rows)), np.empty(len(it.rows), np.bool_)
-    own = closing.policy_under(model, settings.rule)
-    is_running = own.compiled.code == ZETA and (own.uses_concurrency or closing.floor is not None)
+    it, rule = source.history.conversations, source.history.settings.rule
+    silences, own = np.zeros(len(it.rows), SILENCE), closing.policy_under(model, rule)
     for part, chosen in by_model(source.history, model):
-        runs = is_running and (part is model or closing.floor is not None)
-        policy = own if runs else closing.policy_under(part, settings.rule)
+        policy = own if closing.floor else closing.policy_under(part, rule)
+        runs = bool(closing.floor) or (part is model and own.compiled.code == ZETA and own.uses_concurrency)
         rows = np.repeat(np.isin(np.arange(len(it)), chosen), it.lengths)
-        solved, reminds = _solved(source, policy, chosen), source.silences.reminds(policy.rule)
-        closing_waits = math.nan if runs else np.minimum(solved, policy.idle_limit_seconds)
-        waits[rows] = np.where(reminds, _held(closing, source, policy, solved), closing_waits)[rows]
-        closes[rows] = ~reminds[rows]
-    waits[np.append(np.diff(it.rows[:, TIME]) == 0, False) & np.isfinite(source.silences.gaps)] = math.inf
-    longest = min(own.idle_limit_seconds, own.compiled.longest_wait_seconds)
-    return Closure(waits, closes, _thresholds(closing, own), float(longest), is_running)
+        silences[rows] = _silences(source, policy, chosen, closing.backstop_seconds, runs)[rows]
+    tied = (source.silences.gaps == 0) & (np.diff(it.rows[:, TIME], append=0) == 0)
+    silences[tied] = math.inf, False, False
+    return Closure(silences, _thresholds(closing, own))
 
 
-def _held(closing: Closing, source: Source, policy: ClosurePolicy, reminded_after: Floats) -> Floats:
-    """Per row: how long the seat is kept if a reply is owed."""
-    expiry = float(max(source.history.settings.owed_limit_seconds, policy.idle_limit_seconds))
-    held, lasts = np.full(len(reminded_after), expiry), source.history.conversations.starts[1:] - 1
-    today = source.close_delays if closing.backstop_seconds is None else closing.backstop_seconds
-    reminders = np.where(np.isfinite(reminded_after[lasts]), reminded_after[lasts], 0)
-    held[lasts] = np.maximum(np.minimum(reminders, expiry), 0 if today is None else today)
-    return held
+def _silences(
+    source: Source, policy: ClosurePolicy, chosen: Ints, timeout_seconds: float | None, runs: bool
+) -> NDArray[np.void]:
+    """`timeout_seconds` is today's. Without one, the log's own closes go on beside the rule."""
+    met_after, reminds = _solved(source, policy, chosen), source.silences.reminds(policy.rule)
+    waits = np.where(reminds, math.inf, policy.compiled.longest_wait_seconds if runs else met_after)
+    waits, lasts = (
+        np.minimum(waits, expiry_limits(source.silences, policy)),
+        source.silences.conversations.starts[1:] - 1,
+    )
+    if timeout_seconds is None and source.close_delays is not None:
+        waits[lasts] = np.where(
+            reminds[lasts], source.close_delays, np.minimum(waits[lasts], source.close_delays)
+        )
+    else:
+        lost = lasts[reminds[lasts]]
+        reminded_after = np.where(np.isfinite(met_after[lost]), np.minimum(met_after, waits)[lost], 0)
+        waits[lost] = np.maximum(reminded_after, timeout_seconds or 0)
+    silences = np.zeros(len(waits), SILENCE)
+    silences["wait"], silences["closes"], silences["runs"] = waits, ~reminds, ~reminds & runs
+    return silences
 
 
 def _thresholds(closing: Closing, policy: ClosurePolicy) -> Floats:

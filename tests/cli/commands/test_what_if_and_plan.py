@@ -156,6 +156,17 @@ def test_the_timeout_that_cut_a_log_has_an_unknown_rate(capsys, tmp_path):
     assert "only what it adds" in " ".join(capsys.readouterr().out.split())
 
 
+def test_closes_by_hand_are_today_and_a_slower_rule_neither_saves_nor_costs():
+    messages = chats(600, seed=3)
+    ends, random = {it.conversation_id: it.timestamp for it in messages}, np.random.default_rng(0)
+    closes = [Assignment(name, at + random.uniform(5, 200), "closed") for name, at in ends.items()]
+    model = BHP.with_fields(closure={"name": "timeout", "timeout_seconds": 1500})
+    saving = quick_comparison(
+        history_of(log_of([*messages, *closes])), model, 3600, agents=4, capacity=1
+    ).saving
+    assert (saving.saved, saving.low, saving.high) == (0, 0, 0)
+
+
 def test_the_agents_of_an_imagined_centre_are_not_counted_as_saved():
     comparison = quick_comparison(lone_chats(300), BHP.with_fields(closure={"confidence": 0.8}), 3600)
     assert (comparison.saving.agents_today, comparison.routing.settings) == (None, {})

@@ -66,7 +66,7 @@ class PlainCentre:
                 workload.script[starts[index] : starts[index + 1]],
                 arrival,
                 draws[index],
-                0.0 if delays is None else delays[index],
+                math.inf if delays is None else delays[index],
             )
             for index, arrival in enumerate(workload.arrivals)
         ]
@@ -210,14 +210,15 @@ class PlainCentre:
         elif not self.closing.uses_model:
             waits = [self.closing.timeout_seconds]
         elif self.reminds(chat):
-            reminded = wait if (wait := self.live_wait(chat)) < math.inf else 0
-            waits = [max(reminded, chat.close_delay) if is_last else 7 * 86_400]
+            waits = [chat.close_delay if is_last else 7 * 86_400]
         elif self.is_running:
             confidence, floor = self.rule.rule.confidence, self.closing.floor
             levels = np.linspace(confidence, floor or confidence, 4)
             waits = [self.now - sent_at + self.fall_time(chat, -math.log(it)) for it in levels]
         else:
             waits = [min(self.live_wait(chat), self.rule.idle_limit_seconds)]
+        if self.rule and is_last:
+            waits = [min(wait, chat.close_delay) for wait in waits]
         chat.closes_at = [sent_at + wait for wait in waits]
 
     def live_wait(self, chat):

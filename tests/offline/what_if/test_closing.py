@@ -112,10 +112,10 @@ def test_a_guarded_timeout_stands_beside_today_and_the_tuned_rule():
     assert rivals(with_timeout(60), when_reply_owed="close") == ["tuned"]
 
 
-def outer_waits(capacity, *overrides):
+def outer_waits(capacity, *overrides, **settings):
     queues = "mail", "mail", "chat", "chat"
     events = [it for n, queue in enumerate(queues) for it in said(str(n), f"c{n}", queue=queue)]
-    it = workload(*events, overrides=list(overrides))
+    it = workload(*events, overrides=list(overrides), **settings)
     return np.round(
         simulate(it, Staffing(1, capacity), parse_closing("timeout:100"), BHP).outer_wait
     ).tolist()
@@ -124,6 +124,7 @@ def outer_waits(capacity, *overrides):
 def test_a_queues_priority_weight_and_limit_apply():
     assert outer_waits(1) == [0, 99, 198, 297]
     assert outer_waits(1, {"queue": "chat", "priority": 1}) == [0, 299, 98, 197]
+    assert outer_waits(1, {"queue": "chat", "priority": 1}, overdue_after_seconds=150) == [0, 199, 98, 297]
     assert outer_waits(2, {"queue": "mail", "weight": 0.5}) == [0, 0, 0, 98]
     assert outer_waits(3, {"queue": "mail", "max_per_agent": 1}) == [0, 99, 0, 0]
     with pytest.raises(EbbtideError, match="'mail' has a max_per_agent of 0"):
