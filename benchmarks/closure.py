@@ -1,18 +1,19 @@
 """Does a tuned rule keep its promise, and beat a timeout, on conversations that it was not tuned on?
 
-    python -m benchmarks.closure [--only uncut|added|linked|pilot] [FILE ...]
+    python -m benchmarks.closure [--only uncut|added|linked|pilot|mixed] [FILE ...]
 
 With no files it takes the large ones in ../shared/data, if there are any. Each table is printed as Markdown.
 """
 
 import argparse
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.cutting import cut, longest_gaps, only, with_customers
+from benchmarks.cutting import as_queues, cut, longest_gaps, only, with_customers
 from ebbtide.engine.closure.rule import Rule
 from ebbtide.models import BUILT_IN, Model
 from ebbtide.offline.display.durations import duration
@@ -141,6 +142,15 @@ def pilot(log: Log) -> Iterator[list[object]]:
     yield [f"{timeouts} of {PILOT_DRAWS}", f"{risks.mean():.1%}", miss, *waits]
 
 
+def mixed(paths: list[Path]) -> None:
+    """Each two logs as the queues of one, with one model tuned for 10%."""
+    halves = {name: split(log) for name, log in logs(paths, "mixed")}
+    for pair in combinations(halves, 2):
+        model = tune(history_of(as_queues({it: halves[it][0] for it in pair})), 0.1).model
+        results = (judge(history_of(halves[it][1]), model.for_queue("default", it)).adaptive for it in pair)
+        print_row(*(f"{name}: {result}" for name, result in zip(pair, results, strict=True)))
+
+
 def logs(paths: list[Path], table: str) -> Iterator[tuple[str, Log]]:
     for path in paths or filter(Path.exists, (DATA / f"{it}.csv.gz" for it in FILES.get(table, LARGE))):
         yield f"`{path.name.split('.')[0]}`", read_log(path)
@@ -156,9 +166,9 @@ def main() -> None:
     tables = {it.__name__: it for it in (uncut, added, linked, pilot)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--only", choices=tables)
+    parser.add_argument("--only", choices=[*tables, "mixed"])
     args = parser.parse_args()
-    for table in [args.only] if args.only else tables:
+    for table in (it for it in tables if args.only in (None, it)):
         columns = str(tables[table].__doc__).split("|")
         print_row("Data", *columns)
         print_row("---", *["--:"] * len(columns))
@@ -166,6 +176,8 @@ def main() -> None:
             for cells in tables[table](log):
                 print_row(name, *cells)
         print()
+    if args.only in (None, "mixed"):
+        mixed(args.files)
 
 
 if __name__ == "__main__":

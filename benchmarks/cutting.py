@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebbtide.engine.events import Assignment
-from ebbtide.models.jit import Floats, Ints
+from ebbtide.models.jit import Floats
 from ebbtide.offline.history import History
 from ebbtide.offline.log import Log, coded, in_time_order, log_of, times_of
 
@@ -54,6 +54,16 @@ def with_customers(log: Log, new_matters_after_seconds: float | None = None, see
     return Log(in_time_order(messages.set_column(place, "timestamp", pa.array(times + shifts[owners]))))
 
 
-def _with(messages: pa.Table, name: str, numbers: Ints) -> pa.Table:
-    labels = pa.array(numbers).cast(pa.string()).dictionary_encode()
+def as_queues(logs: dict[str, Log]) -> Log:
+    """One log, in which each of these is a queue."""
+    parts = []
+    for queue, log in logs.items():
+        ids = pc.binary_join_element_wise(queue, log.messages["conversation_id"].cast(pa.string()), "-")
+        named = _with(log.messages, "conversation_id", ids.to_numpy())
+        parts.append(_with(named, "queue", np.full(len(ids), queue)))
+    return Log(in_time_order(pa.concat_tables(parts).unify_dictionaries().combine_chunks()))
+
+
+def _with(messages: pa.Table, name: str, values: np.ndarray) -> pa.Table:
+    labels = pa.array(values).cast(pa.string()).dictionary_encode()
     return messages.set_column(messages.schema.get_field_index(name), name, labels)

@@ -18,6 +18,7 @@ from ...models.errors import EbbtideError
 from ...models.jit import Floats, Ints
 from .debts import Debts, Turns, debts_of, latest
 from .numbering import Codes
+from .resolution import resolution_of
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,11 @@ class History:
             closed=self.closed[indices],
             first_closes=self.first_closes[indices],
         )
+
+    def apart(self, indices: Ints) -> "History":
+        """As `take`, for whole queues, whose times may be coarser than the others'."""
+        taken = self.take(indices)
+        return replace(taken, resolution_seconds=resolution_of(taken.conversations.rows[:, TIME]))
 
     def with_rows(self, conversations: Conversations, rows: Ints | NDArray[np.bool_]) -> "History":
         """For `conversations` that hold only these of this history's rows."""

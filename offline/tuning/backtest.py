@@ -65,7 +65,7 @@ def backtest_by_queue(
     parts, has_pools = [], len(set(history.pools)) > 1
     for policy, its in served.values():
         own = (
-            history.take(np.flatnonzero(list(map(set(its).__contains__, keys))))
+            history.apart(np.flatnonzero(list(map(set(its).__contains__, keys))))
             if len(served) > 1
             else history
         )

@@ -86,7 +86,7 @@ def _tune_group(
     history: History, group: Queues, asked: Request, may_learn: bool, on_step: Callable[[str], object]
 ) -> Tuning:
     is_all = len(group.conversations) == len(history)
-    own, where = (history, "") if is_all else (history.take(group.conversations), f"{listed(group.names)}: ")
+    own, where = (history, "") if is_all else (history.apart(group.conversations), f"{listed(group.names)}: ")
     return replace(
         tune_one_rule(own, asked, may_learn, lambda step: on_step(where + step)), queues=group.names
     )

@@ -71,6 +71,13 @@ def test_a_queues_own_model_gives_way_to_an_override_or_a_published_one_and_come
     assert policies.of("chat").model is model.for_queue("eu", "chat")
 
 
+def test_a_queue_that_is_timed_to_the_minute_gets_a_wait_in_whole_minutes():
+    coarse = [it._replace(timestamp=it.timestamp // 60 * 60) for it in mixed(80, {"email": (100, 60)})]
+    parts = tune(with_natural_ends(history([*mixed(70, {"chat": (100, 1)}), *coarse])), 0.2, terms=1).parts
+    waits = {it.queues[0]: it.chosen.mean_wait_seconds % 60 for it in parts}
+    assert waits["email"] == 0 != waits["chat"]
+
+
 def test_queues_that_are_alike_are_tuned_as_one():
     result = tune(history(mixed(70, dict.fromkeys("abc", (250, 1)))), 0.1, terms=1)
     assert (result.parts, result.model.by_queue, result.chosen.conversations) == ((), None, 750)
