@@ -132,7 +132,7 @@ def add_rule(parser: argparse.ArgumentParser, *, engine: bool = True) -> None:
     add("--rule", "name", "default: the model's own, or else zeta", choices=get_args(RuleName))
     add_share("--risk", "risk", "set the rule's threshold for this share of premature closes")
     add_share("--confidence", "confidence", "close by the ζ rule at this P(over) (default: 0.9)")
-    add_time("--close-after", "timeout_seconds", "close by a guarded timeout, after this much silence")
+    add_time("--rule-timeout", "timeout_seconds", "close by a guarded timeout, after this much silence")
     add_time("--timeout", "timeout_seconds", argparse.SUPPRESS)
     add("--nudges", "nudges", "close after N unanswered agent messages", type=int, metavar="N")
     add_time("--nudge-gap", "nudge_gap_seconds", "the least spacing of nudges (default: 300)")

@@ -1,7 +1,7 @@
 """A stand-in for your chat platform, for docs/tutorial-live.md.
 
 It plays twenty short chats on the topic `chat-events`, in a record shape of its own, and ends when all are
-closed. A chat is closed by a signal from Ebbtide or, with --timeout, by that many seconds of silence.
+closed. A chat is closed by a signal from Ebbtide or, with --present-timeout, by that many seconds of silence.
 """
 
 import argparse
@@ -125,7 +125,14 @@ async def main(settings: Settings, timeout_seconds: float | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--timeout", type=float, metavar="SECONDS", help="the platform's own (default: off)")
+    parser.add_argument(
+        "--present-timeout",
+        "--timeout",
+        dest="timeout",
+        type=float,
+        metavar="SECONDS",
+        help="the platform's own (default: off)",
+    )
     try:
         asyncio.run(main(load_settings(), parser.parse_args().timeout))
     except EbbtideError as error:

@@ -3,7 +3,7 @@
 Six customers share two agents of capacity 2, so the last two wait for a close. Start a worker with a rule
 that is quick enough to watch, and then this script:
 
-    ebbtide worker --bootstrap localhost:9092 --timeout 3 --lateness 1
+    ebbtide worker --bootstrap localhost:9092 --rule-timeout 3 --lateness 1
     python examples/route_and_close.py --bootstrap localhost:9092
 """
 
@@ -84,4 +84,4 @@ if __name__ == "__main__":
     except EbbtideError as error:
         sys.exit(str(error))
     except TimeoutError:
-        sys.exit("no close signal came: is a worker running, with a short --timeout?")
+        sys.exit("no close signal came: is a worker running, with a short --rule-timeout?")

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -30,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
     add("--name", help="what outputs call the model (default: its form and a digest)")
     add = group.add_mutually_exclusive_group().add_argument
-    add(
-        "--close-after", type=seconds, metavar="TIME", help="the platform's timeout, if closes are not logged"
-    )
+    timeout: dict[str, Any] = {"dest": "close_after", "type": seconds, "metavar": "TIME"}
+    add("--present-timeout", **timeout, help="your platform's timeout, if its closes are not logged")
+    add("--close-after", **timeout, help=argparse.SUPPRESS)
     add("--natural-ends", action="store_true", help="assume that no conversation was cut off")
     add = parser.add_argument_group("checks", "Their results are printed, and kept in the file.").add_argument
     add("--holdout", type=share, metavar="SHARE", help="also fit without this last share, and test on it")

@@ -7,7 +7,7 @@ from ...engine.events import DEFAULT_POOL
 from ...models.errors import EbbtideError
 from ...offline.traffic import simulate_centre
 from ...offline.traffic.files import write_traffic
-from ..options import add_kafka, add_setting, settings_from
+from ..options import add_kafka, add_setting, seconds, settings_from
 from ..sending import add_timing, check_timing, send_log
 
 
@@ -27,7 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     centre.add_argument("--pool", default=DEFAULT_POOL, help="its name")
     closing = centre.add_mutually_exclusive_group()
-    closing.add_argument("--close-after", type=float, metavar="SECONDS", help="the platform's timeout")
+    for flag, meaning in (
+        ("--present-timeout", "the platform's timeout"),
+        ("--close-after", argparse.SUPPRESS),
+    ):
+        closing.add_argument(flag, dest="close_after", type=seconds, metavar="TIME", help=meaning)
     closing.add_argument(
         "--close-at-confidence", type=float, metavar="P", help="or its P(over) for closing (default: 0.9999)"
     )

@@ -23,7 +23,7 @@ from ...runtime.connector_settings import ConnectorSettings
 from ...streams.settings import Settings, load_settings
 from ..importing import add_since, import_history
 from ..loop import run_async
-from ..options import DEFAULT_CONFIG, seconds
+from ..options import DEFAULT_CONFIG, add_present_timeout
 
 _HISTORY, _PAGE, _TOKEN_FILE = Path("history"), Path("report.html"), Path("ebbtide.token")
 _TIMEOUT_SECONDS = 3600.0
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     token = "the platform's token; or set EBBTIDE_CONNECTOR__TOKEN, or type it when asked"
     add("--token-file", type=Path, metavar="FILE", help=token)
     add_since(parser)
-    add("--timeout", type=seconds, metavar="TIME", help="after which the platform closes a silent chat today")
+    add_present_timeout(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"The token opens {adapter.name} at {connector.url}.", flush=True)
 
     import_history(settings, args.since, _HISTORY)
-    content = _rule_from_history(settings, args.timeout, adapter.name)
+    content = _rule_from_history(settings, args.present_timeout, adapter.name)
     if typed:
         with open(_TOKEN_FILE, "w", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(typed)
@@ -111,7 +111,7 @@ def _rule_from_history(settings: Settings, timeout: float | None, title: str) ->
     """Writes the report. Its model is used only if the history supports it."""
     rule = {"shadow": True, "reply_within_seconds": _REPLY_WITHIN_SECONDS}
     try:
-        result = report(read_archive(_HISTORY), timeout=timeout, config=settings, title=title)
+        result = report(read_archive(_HISTORY), present_timeout=timeout, config=settings, title=title)
     except EbbtideError as error:
         print(wrapped(f"There is no report: {error}."))
     else:
@@ -120,7 +120,7 @@ def _rule_from_history(settings: Settings, timeout: float | None, title: str) ->
         Path(settings_name).unlink(missing_ok=True)  # ours take their place
         if result.model and result.recommendation.is_firm:
             print(f"\n{result}\n\nWrote {_PAGE}.")
-            return {"model": model_name, "rule": rule}
+            return {"model": model_name, "rule": rule} | result.recommendation.routing_settings
         print(f"\nWrote {_PAGE}. {result.recommendation.headline}.")
     timeout = timeout or _TIMEOUT_SECONDS
     meaning = f"A chat closes after {duration(timeout)} of silence, unless its customer waits for a reply."

@@ -67,6 +67,7 @@ def fit(
     form: Form | None = None,
     terms: Terms = 1,
     name: str | None = None,
+    present_timeout: Time | None = None,
     close_after: Time | None = None,
     natural_ends: bool = False,
     holdout: Share | None = None,
@@ -87,7 +88,9 @@ def fit(
         form=form,
         terms=terms,
         name=name,
-        close_after=seconds_of("close_after", close_after),
+        close_after=seconds_of("close_after", close_after)
+        if present_timeout is None
+        else seconds_of("present_timeout", present_timeout),
         natural_ends=natural_ends,
         holdout=share_of("holdout", holdout),
         folds=folds,

@@ -73,7 +73,7 @@ _RULE: _Fields = {
     **{it: (f"{it}_seconds", _steps_of) for it in ("reply_within", "warn_after")},
     **{it: (it, _as_given) for it in ("nudges", "when_reply_owed", *_SWITCHES)},
     # Last, so that they win, as a later flag would.
-    "close_after": ("timeout_seconds", seconds_of),
+    "rule_timeout": ("timeout_seconds", seconds_of),
     **{f"no_{it}": (it, _switched_off) for it in _SWITCHES},
 }
 RULE_KEYWORDS = (*_SETTINGS, *_RULE)

@@ -1,7 +1,7 @@
 """`ebbtide.report`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from html import escape
 from pathlib import Path
@@ -15,10 +15,11 @@ from ..offline.fitting import Terms
 from ..offline.paths import title_of
 from ..offline.report import Question, Recommendation, Study, deployment_of, recommend, render, study
 from ..offline.report.deployment import file_names
+from ..offline.tuning.judgement import Grouping
 from .keywords import PathName, Share, Time, share_of
 from .reading import Inputs, Messages
 from .result import Result
-from .tuning import RuleResult, present_timeout_of
+from .tuning import TUNING_KEYWORDS, RuleResult, groupings_of, present_timeout_of, read_past_until
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +54,9 @@ class ReportResult(Result):
     @property
     def tables(self) -> dict[str, pa.Table]:
         it = self.details
-        tables = RuleResult(it.tuning.model, it.tuning.chosen, it.tuning, []).tables if it.tuning else {}
+        tables = (
+            RuleResult(it.tuning.model, it.tuning.chosen, it.tuning, [], it.by).tables if it.tuning else {}
+        )
         routing = [
             {"policy": row.case.policy.label}
             | {f"{wait}_seconds": row.measures[wait].value for wait in ("inner_wait", "outer_wait")}
@@ -97,6 +100,7 @@ def report(
     terms: Terms = "auto",
     close_on_thanks: bool = False,
     natural_ends: bool = False,
+    by: Grouping | Sequence[Grouping] | None = None,
     title: str | None = None,
     on_step: Callable[[str], object] = lambda _: None,
     **reading: Any,
@@ -108,13 +112,20 @@ def report(
     """
     present = present_timeout_of(present_timeout, timeout)
     question = Question(
-        share_of("risk", risk), present, natural_ends, close_on_thanks, terms, agents, capacity
+        share_of("risk", risk),
+        present,
+        natural_ends,
+        close_on_thanks,
+        terms,
+        agents,
+        capacity,
+        groupings_of(by),
     )
-    inputs = Inputs("report", messages, reading, ["return_window"])
+    inputs = Inputs("report", messages, reading, TUNING_KEYWORDS)
     if out is not None:
         check_outputs(inputs, Path(out))
-    log = inputs.read()
-    found = study(log, question, inputs.settings, on_step)
+    log, until = read_past_until(inputs)
+    found = study(log, replace(question, until=until), inputs.settings, on_step)
     title = title or title_of(messages) or "your log"
     source = ", ".join(filter(None, (title, inputs.pool, inputs.queue)))
     result = ReportResult(found, recommend(found), source, inputs.pool, inputs.queue, log.notes)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, get_args
 
 import pyarrow as pa
 
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Details = TypeVar("_Details", bound=Tuning | Backtest)
-WhenOwed = Literal["signal", "close"]
 TUNING_KEYWORDS = ("return_window", "when_reply_owed")
 _RISKS = ("risk", "risk_low", "risk_high")
 _FIGURES = (
@@ -146,7 +145,6 @@ def tune(
     adaptive: bool = True,
     no_adaptive: bool = False,
     close_on_thanks: bool = False,
-    when_reply_owed: WhenOwed | None = None,
     natural_ends: bool = False,
     out: PathName | None = None,
     details: PathName | None = None,
@@ -155,12 +153,13 @@ def tune(
 ) -> RuleResult[Tuning]:
     """Fit a model, and give it the closure rule with the shortest wait at a risk of premature closes.
 
-    The keywords are the flags of `ebbtide tune`, `return_window` among them, and those of `read`.
+    The keywords are the flags of `ebbtide tune`, `return_window` and `when_reply_owed` among them, and
+    those of `read`.
     """
     target, present = share_of("risk", risk), present_timeout_of(present_timeout, timeout)
     check_risk(target)
     check_terms(terms)
-    inputs = Inputs("tune", messages, reading | {"when_reply_owed": when_reply_owed}, TUNING_KEYWORDS)
+    inputs = Inputs("tune", messages, reading, TUNING_KEYWORDS)
     inputs.check_output(out)
     _check_folder(details)
     history, notes = _history(inputs, natural_ends)
@@ -197,7 +196,7 @@ def backtest(
     """What a closure rule would have done to past conversations.
 
     The keywords are the flags of `ebbtide backtest` and those of `read`. `model` is a built-in name, a path,
-    a model, or the result of `fit` or `tune`. `rule`, `risk`, `close_after` and the like override its
+    a model, or the result of `fit` or `tune`. `rule`, `risk`, `rule_timeout` and the like override its
     rule.
     """
     present, inputs = (

@@ -45,7 +45,7 @@ class FitOptions:
     def __post_init__(self) -> None:
         check_terms(self.terms)
         if self.close_after and self.natural_ends:
-            raise EbbtideError("--close-after and --natural-ends contradict each other; give one")
+            raise EbbtideError("--present-timeout and --natural-ends contradict each other; give one")
         for name, low, high, wanted in (
             ("close_after", 0, math.inf, "more than 0 seconds"),
             ("holdout", 0, 1, "between 0 and 1"),

@@ -16,7 +16,7 @@ from ..display.charts import BLUE, ORANGE, RULE_LINES, VERMILION, percent_axis, 
 from ..display.durations import duration
 from ..display.words import capitalised
 from ..tuning import Tuning
-from ..tuning.wording import RULE_TITLES
+from ..tuning.wording import title_of
 
 _LEAST_RISK_SHOWN = 0.002
 
@@ -40,17 +40,17 @@ def chart(description: str, draw: Callable[[Axes], None], size: tuple[float, flo
 
 def draw_frontiers(axes: Axes, tuning: Tuning) -> None:
     tidy(axes, "Lower and further left is better")
-    marked = [(tuning.chosen, "Chosen", "o", "black"), (tuning.present, "Your timeout", "D", VERMILION)]
+    marked = [(tuning.chosen, "Chosen", "o", "black"), (tuning.present, "Today's timeout", "D", VERMILION)]
     points = [
         (outcome, label, marker, colour)
         for outcome, label, marker, colour in marked
         if outcome and outcome.is_risk_known
     ]
-    top = min(max(3 * tuning.risk, *(1.15 * outcome.risk for outcome, *_ in points)), 1.0)
+    top = min(max([3 * tuning.risk, *(1.15 * outcome.risk for outcome, *_ in points)]), 1.0)
     waits = [outcome.mean_wait_seconds for outcome, *_ in points]
     lines = []
     for it in tuning.frontiers:
-        label = capitalised(RULE_TITLES[it.rule])
+        label = capitalised(title_of(it.rule, tuning.is_guarded))
         lines += axes.plot(it.mean_waits.clip(1e-3), it.risks, label=label, **RULE_LINES[it.rule])
         if it.rule in ("timeout", tuning.chosen.rule):
             waits += [it.wait_at(top), it.wait_at(max(tuning.risk / 5, _LEAST_RISK_SHOWN))]
@@ -58,14 +58,14 @@ def draw_frontiers(axes: Axes, tuning: Tuning) -> None:
         axes.plot(outcome.mean_wait_seconds, outcome.risk, marker, color=colour, label=label, clip_on=False)
     if tuning.present and not tuning.present.is_risk_known:
         waits.append(tuning.present.mean_wait_seconds)
-        axes.axvline(waits[-1], color=VERMILION, linewidth=1, label="Your timeout")
+        axes.axvline(waits[-1], color=VERMILION, linewidth=1, label="Today's timeout")
     axes.axhline(tuning.risk, color="black", linewidth=0.6, linestyle=(0, (1, 3)))
     time_axis(axes, max(min(waits), 1e-2) / 1.4, max(*waits, 1e-2) * 1.4)
     for it, line in zip(tuning.frontiers, lines, strict=True):
         if it.wait_at(top) > axes.get_xlim()[1]:
             line.set_label(f"{line.get_label()} (off the chart)")
-    risk = "Added premature closes" if tuning.risk_basis == "added" else "Premature closes"
-    axes.set(ylim=(0, top), xlabel="Mean idle wait", ylabel=risk)
+    risk = "Closed too soon" + ", more than today" * (tuning.risk_basis == "added")
+    axes.set(ylim=(0, top), xlabel="Idle before a close", ylabel=risk)
     percent_axis(axes.yaxis)
     axes.legend(frameon=False, fontsize=9, ncols=3, loc="upper center", bbox_to_anchor=(0.45, -0.17))
 

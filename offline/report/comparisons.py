@@ -1,59 +1,101 @@
-"""The closure backtest and the simulated centre as tables. The times in a table share one unit."""
+"""The closure rules as tables. Each figure is written as it is on the first screen."""
 
-import math
+from collections.abc import Iterator
 
-from ..display.durations import durations, rate, rows_of_durations
+from ..display.durations import duration, rate
 from ..display.tables import NOTHING, Table
 from ..display.words import capitalised
 from ..tuning import Outcome, Tuning
-from ..tuning.wording import RULE_TITLES
-from ..what_if import CentreComparison, Estimate
-from ..what_if.estimates import is_clear
-from ..what_if.verdict import POLICY_TITLES, WAITS
+from ..tuning.judgement import Grouping, grouped
+
+_MOST_GROUPS = 120
+
+
+def decision_table(tuning: Tuning) -> Table:
+    """Today's rule, the guarded timeout and the best other rule, for each group of queues."""
+    rows = [
+        [
+            f"{part.name}: {name}" if tuning.parts else capitalised(name),
+            duration(it.mean_wait_seconds),
+            _risk(it, part),
+            f"{it.reply_owed:.0%}" if it.reply_owed > 0 else "none",
+        ]
+        for part in tuning.each_rule
+        for name, it in _compared(part)
+    ]
+    header = ["Rule", "Idle before a close", _too_soon(tuning), "Closed on a waiting customer"]
+    return Table(f"Each rule on the same {tuning.chosen.conversations:,} chats", header, rows)
+
+
+def _compared(tuning: Tuning) -> Iterator[tuple[str, Outcome]]:
+    if tuning.present:
+        yield "today's timeout" + " (inferred)" * tuning.basis.is_timeout_inferred, tuning.present
+    elif tuning.is_guarded:
+        yield "plain timeout (yours is not known)", tuning.plain
+    others = [it for it in tuning.candidates if it.rule != "timeout"]
+    for it in (tuning.timeout, *sorted(others, key=lambda it: it.mean_wait_seconds)[:1]):
+        yield it.title + " (chosen)" * (it is tuning.chosen), it
 
 
 def closure_table(tuning: Tuning) -> Table:
-    def name_of(it: Outcome) -> str:
-        return "Tuned timeout" if it.rule == "timeout" else capitalised(RULE_TITLES[it.rule])
+    """Every rule that was tried for one group of queues."""
+    named = dict(_compared(tuning))
+    named |= {it.title: it for it in tuning.candidates if it not in named.values()}
+    rows = [
+        [
+            capitalised(name),
+            f"{it.closes:,}",
+            *map(duration, (it.mean_wait_seconds, it.wait_quantiles[0.9])),
+            _risk(it, tuning),
+            _range(it),
+        ]
+        for name, it in named.items()
+    ]
+    header = [
+        "Rule",
+        "Chats closed",
+        "Idle before a close",
+        "9 in 10 within",
+        _too_soon(tuning),
+        "Likely range",
+    ]
+    return Table("Every rule that was tried", header, rows)
 
-    chosen = tuning.chosen
-    named = {f"{name_of(chosen)} (chosen)": chosen}
-    today = "Your timeout" + " (inferred)" * tuning.basis.is_timeout_inferred
-    named |= {today: tuning.present} if tuning.present else {}
-    named |= {name_of(it): it for it in tuning.candidates if it.rule != chosen.rule}
-    waits = rows_of_durations([(it.mean_wait_seconds, it.wait_quantiles[0.9]) for it in named.values()])
+
+def grouped_table(tuning: Tuning, by: Grouping) -> Table:
+    groups = list(grouped(tuning.throughout, by).items())
     rows = [
         [
             name,
-            *its_waits,
-            "at least " * tuning.basis.is_lower_bound + rate(it.risk),
-            f"{it.risk_low:.1%} to {it.risk_high:.1%}" if it.is_risk_known else NOTHING,
+            f"{it.conversations:,}",
+            f"{it.closes:,}",
+            duration(it.mean_wait_seconds),
+            _risk(it, tuning),
+            _range(it),
         ]
-        for (name, it), its_waits in zip(named.items(), waits, strict=True)
+        for name, it in groups[:_MOST_GROUPS]
     ]
-    risk = "Added premature" if tuning.risk_basis == "added" else "Premature"
-    header = ["Rule", "Mean idle wait", "9 in 10 waits within", risk, "Likely range"]
-    return Table(f"Each rule on the same {chosen.conversations:,} conversations", header, rows)
+    header = [
+        by.capitalize(),
+        "Chats",
+        "Chats closed",
+        "Idle before a close",
+        _too_soon(tuning),
+        "Likely range",
+    ]
+    shown = f" ({len(rows)} of {len(groups):,})" * (len(groups) > len(rows))
+    return Table(f"The chosen rule by {by}{shown}", header, rows)
 
 
-def routing_table(centre: CentreComparison) -> Table:
-    waits = iter(durations(*(round(row.measures[name].value, 1) for row in centre.rows for name in WAITS)))
-    rows, marked = [], set()
-    for place, row in enumerate(centre.rows):
-        cells = [capitalised(POLICY_TITLES[row.case.policy])]
-        for name in WAITS:
-            if row.changes and is_clear(row.changes[name]):
-                marked.add((place, len(cells) + 1))
-            cells += [next(waits), _change(row.changes.get(name))]
-        rows.append(cells)
-    caption = "Mean waits, and the change from lightest load with its likely range (* beyond chance)"
-    return Table(
-        caption, ["Routing", "For a reply", "Change", "For an agent", "Change"], rows, frozenset(marked)
+def _too_soon(tuning: Tuning) -> str:
+    return "Closed too soon" + ", more than today" * all(it.risk_basis == "added" for it in tuning.each_rule)
+
+
+def _risk(it: Outcome, tuning: Tuning) -> str:
+    return "at least " * (tuning.basis.is_lower_bound and it.is_risk_known) + (
+        rate(it.risk) if it.risk else "0%"
     )
 
 
-def _change(change: Estimate | None) -> str:
-    if change is None or not math.isfinite(change.value):
-        return NOTHING
-    interval = f" ({change.low:+z.1%} to {change.high:+z.1%})" if math.isfinite(change.low) else ""
-    return f"{change.value:+z.1%}{interval}".replace("-", "−")
+def _range(it: Outcome) -> str:
+    return f"{it.risk_low:.1%} to {it.risk_high:.1%}" if it.is_risk_known else NOTHING

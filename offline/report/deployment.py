@@ -24,6 +24,7 @@ class Deployment:
     settings: str
     settings_name: str
     commands: list[str]
+    """The one for one process, and then those for Kafka."""
     has_connector: bool
     """Then the user has settings already, and the connector acts on the signals."""
 
@@ -52,14 +53,17 @@ def deployment_of(
     model_name, settings_name = file_names(page)
     scope = {key: value for key, value in (("pool", pool), ("queue", queue)) if value is not None}
     own = {"model": model_name, "rule": {"shadow": True}}
-    content = _tuned_under(study.history.settings)
+    content = _tuned_under(study.history.settings) | recommendation.routing_settings
     content |= {"overrides": [*content.get("overrides", []), scope | own]} if scope else own
-    comments = "# Signals go to the shadow-closures topic until `shadow` is false.\n"
+    comments = "# Ebbtide only watches until `shadow` is false.\n"
     if not study.history.closed.any():
         comments += "# The log has no `closed` events. Delete `release` if you will send them.\n"
         content["release"] = "on_signal"
-    kafka = f"--bootstrap HOST:PORT --config {shlex.quote(settings_name)}"
-    commands = [f"ebbtide worker {kafka}", f"ebbtide serve {kafka} --policy {recommendation.policy.label}"]
+    config = f"--config {shlex.quote(settings_name)}"
+    commands = [
+        f"ebbtide run {config}",
+        *(f"ebbtide {it} --bootstrap HOST:PORT {config}" for it in ("worker", "serve")),
+    ]
     has_connector = isinstance(it := study.history.settings, RuntimeSettings) and it.connector.is_given
     settings = comments + tomli_w.dumps(content)
     return Deployment(study.tuning.model, model_name, settings, settings_name, commands, has_connector)

@@ -28,7 +28,7 @@ def facts_of(log: Log, history: History) -> dict[str, str]:
     return {
         "Conversations": f"{len(it):,}" + f" in {queues:,} queues" * (queues > 1),
         "Messages": f"{len(senders):,}, {np.mean(senders == AGENT):.0%} by agents",
-        "Period (UTC)": f"{iso(float(it.first_times[0]))[:10]} to {iso(history.end)[:10]}",
+        "Begun (UTC)": f"{iso(float(it.first_times[0]))[:10]} to {iso(float(it.first_times[-1]))[:10]}",
         "Agents named": f"{len(agents - {None}):,}",
         "Typical conversation": f"{length}, {duration(float(np.median(it.last_times - it.first_times)))}",
         "Only one message": f"{np.mean(it.lengths == 1):.0%}",

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -22,8 +23,7 @@ from ..fitting import conversations_to_fit
 from ..history import History
 from ..tuning import Tuning
 from ..tuning.basis import DEFAULT_RISKS
-from ..what_if import CentreComparison
-from ..what_if.verdict import closing_in_words, waits_in_words
+from ..tuning.judgement import Grouping
 from . import comparisons, measurements, slowdown, statistics
 from .charts import Chart, chart, data_url, draw_autocorrelation, draw_frontiers
 from .deployment import Deployment
@@ -60,8 +60,8 @@ def render(study: Study, recommendation: Recommendation, deployment: Deployment 
         replies=slowdown.reply_table(replies),
         model=_model_section(study, study.tuning.model) if study.tuning else None,
         fit=_fit_section(study.evaluation) if study.evaluation else None,
-        closure=_closure_section(study.tuning) if study.tuning else None,
-        centre=_centre_section(study.centre) if study.centre else None,
+        closure=_closure_section(study.tuning, study.by) if study.tuning else None,
+        centre=study.centre,
         deployment=deployment,
         downloads={name: data_url("application/octet-stream", text.encode()) for name, text in files.items()},
     )
@@ -131,27 +131,31 @@ def _dial_chart(dial: Dial) -> Chart:
     return chart(words, partial(plots.draw_dial, dial=dial), (3.2, 3.5))
 
 
-def _closure_section(tuning: Tuning) -> dict[str, Any]:
+def _closure_section(tuning: Tuning, by: Sequence[Grouping]) -> dict[str, Any]:
     total_risk = tuning.risk if tuning.risk_basis == "total" else max(tuning.risk, DEFAULT_RISKS["total"])
+    groupings: list[Grouping] = ["queue"] if sum(len(it.queues) for it in tuning.each_rule) > 1 else []
+    tried = dict.fromkeys(it.rule for part in tuning.each_rule for it in part.frontiers)
+    words = (
+        "Closes that come too soon against the idle time before a close, as each rule is made more cautious."
+    )
     return {
         "tuning": tuning,
         "holdout_size": 100 * math.ceil(_PREMATURE_TO_MEASURE / total_risk / 100),
         "rule": rule_of(tuning.model),
-        "table": comparisons.closure_table(tuning),
-        "meanings": [HOW_RULES_WORK[it.rule] for it in tuning.frontiers],
-        "chart": chart(
-            "Premature closes against mean idle wait, as each rule's threshold moves.",
-            partial(draw_frontiers, tuning=tuning),
-            (5.2, 4.1),
-        ),
-    }
-
-
-def _centre_section(centre: CentreComparison) -> dict[str, Any]:
-    baseline = centre.rows[0]
-    return {
-        "waits": waits_in_words(baseline),
-        "closing": closing_in_words(centre.tuned, baseline),
-        "table": comparisons.routing_table(centre),
-        "notes": centre.notes,
+        "groups": [comparisons.grouped_table(tuning, it) for it in dict.fromkeys([*groupings, *by])],
+        "parts": [
+            {
+                "name": it.name if tuning.parts else None,
+                "table": comparisons.closure_table(it),
+                "chart": chart(words, partial(draw_frontiers, tuning=it), (5.2, 4.1)),
+            }
+            for it in tuning.each_rule
+            if it.chosen.closes
+        ],
+        "meanings": [HOW_RULES_WORK[it] for it in tried],
+        "method": [
+            *tuning.from_each_part(lambda it: (it.basis.reason, it.verdict)),
+            *tuning.support.notes,
+            tuning.agreement,
+        ],
     }

@@ -1,26 +1,28 @@
-"""What to do, in words, and how far the data can be trusted on it."""
+"""The decision, for a reader who knows chats and agents: what to do, its gain and cost, and how sure."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...engine.routing.ranking import RoutingPolicy
-from ..display.durations import UNKNOWN, duration, durations, in_hours, percent, rate
+from ..display.durations import duration, rate
+from ..display.tables import Table
 from ..display.words import counted, paragraphs, sentence, wrapped
-from ..tuning import Comparison, Tuning
-from ..tuning.wording import RULE_TITLES
-from ..what_if.verdict import best_routing, is_overloaded, routing_in_words
+from ..tuning import Outcome, Tuning
+from ..tuning.text import guards_part, sharing
+from ..what_if import Saving
+from .comparisons import decision_table
+from .doubts import doubt_about, doubt_about_rule
 from .study import Study
 
-_FEWEST_CONVERSATIONS, _FEWEST_WITH_GAPS, _FEWEST_PREMATURE = 500, 200, 20
 _SAME_WAIT, _SAME_RISK = 0.1, 0.15
 _NOTABLE_SHARE = 0.05
-_TOO_FEW = "The data are too few for a firm recommendation"
-_LOOKS_CUT = "This log looks cut by a timeout: run the report again with yours"
-_DISPUTED = "This log disagrees with the timeout given: check it, and run the report again"
-_ONLY_IN_SHADOW = "Try that only in shadow mode, where Ebbtide closes nothing."
-_KEEP_ROUTING = "Keep routing as you do today."
+_KEEP_ROUTING = "No change of routing is advised."
+_WITHOUT_EVIDENCE = (
+    "Keep the timeout that you have, and try any other rule only in shadow mode, where Ebbtide closes "
+    "nothing. One change needs no data: a timeout that does not close while a customer waits for an answer."
+)
+_GUARD = "never close while a customer waits for an answer"
 
 HOW_RULES_WORK = {
     "timeout": "A timeout waits equally long after every message.",
@@ -39,232 +41,164 @@ class KeyFigure(NamedTuple):
 
 @dataclass(frozen=True)
 class Recommendation:
+    """Only a firm one has figures, a table, or a change of routing."""
+
     is_firm: bool
     headline: str
     reasons: list[str]
     warnings: list[str] = field(default_factory=list)
     figures: list[KeyFigure] = field(default_factory=list)
+    table: Table | None = None
     routing: str = _KEEP_ROUTING
-    policy: RoutingPolicy = RoutingPolicy.LIGHTEST_LOAD
+    policy: RoutingPolicy = RoutingPolicy.LL_HP
+    routing_settings: dict[str, Any] = field(default_factory=dict)
     routing_warning: str | None = None
     """Why the simulated waits cannot be relied on."""
 
     def __str__(self) -> str:
-        figures = (f"{it.label}: {it.value} ({it.against})." for it in self.figures)
+        figures = (f"{it.label}: {it.value}, {it.against}. {it.meaning}" for it in self.figures)
         warnings = (f"Warning: {it}" for it in self.warnings)
         return paragraphs(
-            f"{self.headline}.", wrapped(*warnings), wrapped(*figures), wrapped(*self.reasons, self.routing)
+            wrapped(f"{self.headline}."),
+            wrapped(*warnings),
+            wrapped(*figures),
+            str(self.table or ""),
+            wrapped(*self.reasons, self.routing),
         )
 
 
 def recommend(study: Study) -> Recommendation:
-    tuning, too_few = study.tuning, _too_few(study)
+    tuning, doubt, centre = study.tuning, doubt_about(study.history, study.tuning), study.centre
     if tuning is None:
-        reasons = [
-            *filter(None, [too_few]),
-            sentence(study.missing["tuning"]),
-            "Keep closing as you do today.",
-        ]
-        return Recommendation(False, _TOO_FEW if too_few else "No rule can be recommended", reasons)
-    headline, reasons = _action(tuning), list(_reasons(tuning))
-    doubt = too_few or tuning.basis.warning or tuning.shortfall or _too_unsure(tuning)
-    if doubt and doubt == tuning.shortfall:
-        headline = "Keep closing as you do today: no rule meets the target"
-    elif doubt:
-        reasons.insert(0, f"Provisionally: {headline[0].lower()}{headline[1:]}. {_ONLY_IN_SHADOW}")
-        headline = _TOO_FEW if too_few else "The data do not support a firm recommendation"
-        if doubt == tuning.basis.warning:
-            headline = _DISPUTED if tuning.basis.disputed_timeout_seconds else _LOOKS_CUT
-    cautions = (
-        doubt,
-        tuning.basis.warning,
-        tuning.shortfall,
-        tuning.basis.overstatement,
-        tuning.support.drift,
-    )
-    warnings = dict.fromkeys(filter(None, cautions))
-    policy, routing = _routing(study)
+        reasons = [sentence(study.missing["tuning"]), _WITHOUT_EVIDENCE]
+        headline, warnings = (doubt.headline, [doubt.reason]) if doubt else ("No rule can be recommended", [])
+        return Recommendation(False, headline, reasons, warnings)
+    warnings = [*tuning.warnings, *tuning.from_each_part(lambda it: [it.basis.overstatement])]
+    if doubt:
+        warnings = [doubt.reason, *(it for it in warnings if not it.endswith(doubt.reason))]
+        unsure = "Do not change routing or staffing on this log: the simulation rests on the same data."
+        return Recommendation(False, doubt.headline, [_WITHOUT_EVIDENCE], warnings, routing_warning=unsure)
+    routing: dict[str, Any] = {"routing": f"{_KEEP_ROUTING} It could not be simulated."}
+    if centre and (it := centre.routing):
+        advice = it.sentence if it.is_change_advised else _KEEP_ROUTING
+        routing = {"routing": advice, "policy": it.policy, "routing_settings": it.settings}
     return Recommendation(
-        not doubt,
-        headline,
-        reasons,
-        list(warnings),
-        list(_figures(tuning, not doubt)),
-        routing,
-        policy,
-        _routing_warning(study),
+        True,
+        _action(tuning) + _cost(tuning),
+        list(_reasons(tuning)),
+        [*warnings, *tuning.from_each_part(_own_doubt)],
+        [_gain(tuning), _agents(centre.saving if centre else None), _risk(tuning), _certainty(tuning)],
+        decision_table(tuning),
+        **routing,
     )
 
 
-def _too_few(study: Study) -> str | None:
-    """Only a conversation with a gap in it can show that a close came too soon."""
-    it, needed = study.history.conversations, _FEWEST_CONVERSATIONS
-    if study.tuning:
-        needed = max(needed, math.ceil(_FEWEST_PREMATURE / study.tuning.risk))
-    if len(it) < needed:
-        target = f" at a target of {percent(study.tuning.risk)}" if study.tuning else ""
-        return (
-            f"The log has {counted(len(it), 'conversation')}. It takes about {needed:,} to compare "
-            f"rules{target}, so export a longer period."
-        )
-    if (with_gaps := int((it.last_times > it.first_times).sum())) < _FEWEST_WITH_GAPS:
-        return f"The log has only {counted(with_gaps, 'conversation')} with messages at more than one time."
-    return None
-
-
-def _too_unsure(tuning: Tuning) -> str | None:
-    chosen = tuning.chosen
-    if chosen.risk_high - chosen.risk_low > tuning.risk or chosen.risk_low > tuning.risk:
-        return (
-            f"Under the best rule, anywhere from {chosen.risk_low:.1%} to {chosen.risk_high:.1%} of "
-            f"conversations could be closed too soon, against a target of {percent(tuning.risk)}."
-        )
-    if chosen.mean_wait_seconds > (watched := tuning.support.watched_seconds or math.inf):
-        return f"The best rule waits longer than the log ever watches a silence ({duration(watched)})."
-    return None
+def _own_doubt(tuning: Tuning) -> Iterator[str]:
+    if doubt := doubt_about_rule(tuning):
+        yield f"{doubt.reason * (doubt.reason != tuning.shortfall)} Keep this rule in shadow mode.".strip()
 
 
 def _action(tuning: Tuning) -> str:
-    rule, wait, present = tuning.chosen.rule, tuning.chosen.mean_wait_seconds, tuning.basis.timeout_seconds
+    wait, present = tuning.chosen.mean_wait_seconds, tuning.basis.timeout_seconds
+    your = f"your {'apparent ' * tuning.basis.is_timeout_inferred}{duration(present or 0)} timeout"
+    guard = f", and {_GUARD}" * tuning.is_guarded
+    if tuning.parts:
+        return f"Close each queue by its own rule{guard}"
+    if tuning.chosen.rule != "timeout":
+        beside = f", {'ahead' if tuning.risk_basis == 'added' else 'in place'} of {your}" if present else ""
+        return f"Let Ebbtide choose when to close each chat{beside}"
     if present is None:
-        if rule == "timeout":
-            return f"Close after {duration(wait)} of silence"
-        saving = _saving(tuning.comparisons.equal_risk)
-        gain = f", for {saving:.0%} less idle time than an equally safe timeout"
-        return f"Close by the {RULE_TITLES[rule]}{gain * (saving > 0 and not tuning.basis.warning)}"
-    your = "your apparent" if tuning.basis.is_timeout_inferred else "your"
-    if abs(wait / present - 1) <= _SAME_WAIT and (rule == "timeout" or tuning.risk_basis == "added"):
-        return f"Keep {your} {duration(present)} timeout"
-    if rule == "timeout":
-        verb = "Shorten" if wait < present else "Lengthen"
-        return "{} {} timeout from {} to {}".format(verb, your, *durations(present, wait))
-    if tuning.risk_basis == "added":
-        return f"Close by the {RULE_TITLES[rule]}, ahead of {your} {duration(present)} timeout"
-    return f"Replace {your} {duration(present)} timeout with the {RULE_TITLES[rule]}"
+        return f"Close after {duration(wait)} of silence{guard}"
+    if abs(wait / present - 1) <= _SAME_WAIT:
+        return f"Keep {your} about as it is{guard}"
+    verb = "Shorten" if wait < present else "Lengthen"
+    return f"{verb} {your} to {duration(wait)}{guard}"
 
 
-def _saving(comparison: Comparison) -> float:
-    return round(1 - comparison.wait_seconds / comparison.timeout_seconds, 2)
+def _cost(tuning: Tuning) -> str:
+    """The rest of the headline, if more chats would be closed too soon than today."""
+    chosen, today = tuning.chosen, tuning.present
+    if today and tuning.risk_basis == "added" and chosen.premature:
+        return f". The cost: {rate(chosen.risk)} more of the closes come too soon"
+    if today and chosen.risk > (1 + _SAME_RISK) * today.risk:
+        return f". The cost: {rate(chosen.risk)} of closes come too soon, up from {rate(today.risk)}"
+    return ""
 
 
-def _figures(tuning: Tuning, is_firm: bool) -> Iterator[KeyFigure]:
-    """Waits and slot-hours are compared at equal risk, unless today's risk is unknown."""
-    chosen, equal, today = tuning.chosen, tuning.comparisons.equal_risk, tuning.comparisons.present
-    is_added, is_timeout = tuning.risk_basis == "added", chosen.rule == "timeout"
-    others = {"with an equally safe timeout": equal} if not (is_timeout or is_added) else {}
-    basis = tuning.basis
-    others |= {"today" + ", as inferred" * basis.is_timeout_inferred: today} if today else {}
-    wait, *theirs = durations(chosen.mean_wait_seconds, *(it.timeout_seconds for it in others.values()))
-    against = ", ".join(f"{text} {name}" for text, name in zip(theirs, others, strict=True))
-    idle = "From a chat's last message to the signal to close it or to reply, on average."
-    yield KeyFigure("Idle wait", wait, against or "your own timeout is not known", idle)
-
-    interval = f"likely {chosen.risk_low:.1%} to {chosen.risk_high:.1%}"
-    todays = rate(today.timeout_risk if today else None)
-    risk = f"{chosen.risk:.1%}"
-    if basis.is_lower_bound:
-        risk, interval = f"at least {risk}", "the true rate may be far higher"
-        todays = f"at least {todays}" if today and today.timeout_risk else UNKNOWN
-    meaning = "Conversations in which someone writes after that signal"
-    if is_added:
-        meaning += ", before your timeout would have closed them"
-    label = "Added premature closes" if is_added else "Premature closes"
-    yield KeyFigure(label, risk, f"{interval}; today's rate is {todays}", f"{meaning}.")
-
-    compared = today if is_added else None if is_timeout else equal
-    if compared and is_firm:
-        hours = compared.freed_slot_hours
-        timeout = "the inferred timeout" if basis.is_timeout_inferred else "your timeout"
-        against = f"{timeout}, at that added risk" if is_added else "an equally safe timeout"
-        yield KeyFigure(
-            f"Slot-hours {'freed' if hours >= 0 else 'lost'}",
-            in_hours(abs(hours)),
-            f"per 1,000 conversations, against {against}",
-            "A slot is an agent's room for one chat. Only signals that close a chat count.",
+def _gain(tuning: Tuning) -> KeyFigure:
+    label, meaning = "The gain", "That is how long a silent chat stays open before it closes, on average."
+    if tuning.parts:
+        return KeyFigure(
+            label, f"{len(tuning.parts)} rules", "each with its own wait", "The table gives each one's."
         )
+    wait, rival = duration(tuning.chosen.mean_wait_seconds), tuning.present or tuning.timeout
+    if rival is tuning.chosen:
+        return KeyFigure(label, f"{wait} idle", "against a timeout of yours that is not known", meaning)
+    whose = "today" if tuning.present else f"under a {rival.title}"
+    against = f"against {duration(rival.mean_wait_seconds)} {whose}"
+    if rival.mean_wait_seconds * (1 - _SAME_WAIT) > tuning.chosen.mean_wait_seconds or not tuning.is_guarded:
+        return KeyFigure(label, f"{wait} idle", against, meaning)
+    return _safer(rival) or KeyFigure(label, f"{wait} idle", against, meaning)
+
+
+def _safer(today: Outcome) -> KeyFigure | None:
+    """Where the wait is no shorter, the guard is the gain."""
+    if not today.reply_owed:
+        return None
+    against = f"against {today.reply_owed:.0%} of today's closes"
+    return KeyFigure("The gain", "No closes on a waiting customer", against, "Chats do not close any sooner.")
+
+
+def _agents(saving: Saving | None) -> KeyFigure:
+    label = "Agents saved"
+    if saving is None or saving.low is None or saving.high is None:
+        return KeyFigure(label, "Not known", "from this log", saving.sentence if saving else "")
+    value = f"{saving.saved:,}" if saving.low > 0 else "No sure saving" if saving.high > 0 else "None"
+    return KeyFigure(label, value, "for the same waits as today", saving.sentence)
+
+
+def _risk(tuning: Tuning) -> KeyFigure:
+    today, is_added = tuning.present, tuning.risk_basis == "added"
+    against = (
+        f"against {rate(today.risk)} today"
+        if today and today.is_risk_known
+        else "today's share being unknown"
+    )
+    meaning = "Of the chats that Ebbtide closes, that many are written to again"
+    if is_added:
+        against, meaning = (
+            "on top of today's, which this log hides",
+            f"{meaning} before your timeout would have closed them",
+        )
+    return KeyFigure("The cost", f"{rate(tuning.chosen.risk)} closed too soon", against, f"{meaning}.")
+
+
+def _certainty(tuning: Tuning) -> KeyFigure:
+    chosen = tuning.chosen
+    meaning = "The true share lies in this range 19 times in 20, while your chats stay as they are."
+    value = f"{chosen.risk_low:.1%} to {chosen.risk_high:.1%}"
+    return KeyFigure("How sure", value, f"from {counted(chosen.closes, 'closed chat')}", meaning)
 
 
 def _reasons(tuning: Tuning) -> Iterator[str]:
-    chosen, comparisons = tuning.chosen, tuning.comparisons
-    if chosen.rule != "timeout":
-        yield HOW_RULES_WORK[chosen.rule]
-    elif len(tuning.frontiers) > 1:
-        yield "No other rule is expected to beat a plain timeout on these conversations."
-    if tuning.basis.inference:
-        yield tuning.basis.inference
-    if tuning.basis.is_lower_bound:
-        yield "No saving is shown, since the returns that the log hides could undo it."
-    elif comparisons.present is None:
-        yield "Your own timeout is not known. To compare against it, run the report with --timeout."
-    elif comparisons.present.timeout_risk is None:
-        yield from _against_a_timeout_that_cut_the_log(tuning)
-    else:
-        yield from _against_present(comparisons.present, comparisons.present_risk, chosen.rule)
-    if (open_share := 1 - chosen.closing_share) >= _NOTABLE_SHARE:
+    yield from sharing(tuning)
+    yield from tuning.from_each_part(_choice)
+    yield from filter(None, [guards_part(tuning, "closes that come too soon")])
+    if tuning.chosen.reminded >= _NOTABLE_SHARE:
         yield (
-            f"At {open_share:.0%} of the signals the customer had written last. Ebbtide then says that a "
-            "reply is owed, and closes nothing: those chats free no slot until someone acts."
+            f"In {tuning.chosen.reminded:.0%} of chats Ebbtide would remind an agent that a customer waits. "
+            "Such a chat stays open until somebody answers."
         )
+    yield from tuning.from_each_part(lambda it: [it.basis.inference])
+    if not any(it.present for it in tuning.each_rule):
+        yield "Your own timeout is not known. To compare against it, run the report with --present-timeout."
+    elif tuning.aims_at_today:
+        yield "The rule is set to close as many chats too soon as you do today. --risk sets another share."
 
 
-def _against_a_timeout_that_cut_the_log(tuning: Tuning) -> Iterator[str]:
-    yield (
-        "Customers who came back after your timeout cannot be found in this log, so nobody can say how "
-        "often it is premature today. The figures show what closing sooner adds to that. No wait is longer "
-        "than your timeout."
-    )
+def _choice(tuning: Tuning) -> Iterator[str]:
+    simple = tuning.timeout.title
     if tuning.chosen.rule != "timeout":
-        equal = tuning.comparisons.equal_risk
-        theirs, ours = durations(equal.timeout_seconds, equal.wait_seconds)
-        yield f"A timeout that adds the same risk would wait {theirs}, against the rule's {ours}."
-
-
-def _against_present(as_set: Comparison, at_its_risk: Comparison | None, rule: str) -> Iterator[str]:
-    risk, is_shorter = as_set.timeout_risk or 0.0, _saving(as_set) > _SAME_WAIT
-    if risk < (1 - _SAME_RISK) * as_set.risk:
-        yield "The change means more premature closes than today. A lower --risk gives fewer."
-    elif risk > (1 + _SAME_RISK) * as_set.risk:
-        yield f"The change {'both shortens the wait and cuts' if is_shorter else 'cuts'} off fewer customers."
-    else:
-        yield "Your timeout has about the same risk."
-        return
-    if at_its_risk:
-        ours, theirs = durations(at_its_risk.wait_seconds, at_its_risk.timeout_seconds)
-        freed = at_its_risk.freed_slot_hours
-        yield (
-            f"At your timeout's own risk of {risk:.1%}, the rule would wait {ours} against {theirs}, and "
-            f"{'free' if freed >= 0 else 'lose'} {in_hours(abs(freed))} slot-hours per 1,000 conversations."
-        )
-    elif rule != "timeout":
-        yield "These data cannot compare the two at your timeout's own risk."
-
-
-def _routing_warning(study: Study) -> str | None:
-    advice = "Do not change routing or staffing on them."
-    if _too_few(study):
-        return f"With so few conversations, these waits are less certain than their ranges say. {advice}"
-    if study.tuning and study.tuning.basis.warning:
-        return (
-            f"These waits depend on your timeout and on who came back after it. Both are in doubt. {advice}"
-        )
-    return None
-
-
-def _routing(study: Study) -> tuple[RoutingPolicy, str]:
-    centre, usual = study.centre, RoutingPolicy.LIGHTEST_LOAD
-    if centre is None:
-        return usual, f"Routing could not be compared: {study.missing['centre']}."
-    if _too_few(study):
-        return usual, f"{_KEEP_ROUTING} So few conversations cannot justify a change."
-    if study.tuning and study.tuning.basis.warning:
-        return usual, f"{_KEEP_ROUTING} The simulation cannot justify a change until the timeout is settled."
-    if is_overloaded(centre.rows[0]):
-        return usual, f"{_KEEP_ROUTING} In simulation this staffing is overloaded, which no routing mends."
-    row, waits = best_routing(centre.rows, centre.workload)
-    meaning = "gives each new chat to the agent who holds the fewest"
-    if waits:
-        return row.case.policy, f"{routing_in_words(centre.rows, centre.workload)} Lightest load {meaning}."
-    return (
-        usual,
-        f"Route by lightest load, which {meaning}. Nothing else gave a gain that customers would notice.",
-    )
+        yield f"{HOW_RULES_WORK[tuning.chosen.rule]} It closes sooner than an equally safe {simple}."
+    elif len(tuning.frontiers) > 1:
+        yield f"No cleverer rule was sure to beat the {simple} on these chats."

@@ -11,11 +11,10 @@ from ...models.model import Model
 from ..display.durations import duration
 from ..display.words import counted
 from ..evaluation import Evaluation
-from ..evaluation.tables import best_hawkes, is_outside, span_of
+from ..evaluation.verdict import verdict_of
 from ..history import History
 
 _EVEN_SHARES = (0.45, 0.55)
-_POOR_KS = 0.2
 _CLEAR_LIKELIHOOD = 0.005
 
 
@@ -53,34 +52,11 @@ def memory(univariate: Model, age: float) -> str:
 def fit_in_words(evaluation: Evaluation) -> Iterator[str]:
     yield (
         f"Each model was fitted on {counted(evaluation.fitted_on, 'conversation')} and judged on the next "
-        f"{evaluation.judged_on:,}. {evaluation.best.label} predicts them best from one message to the next."
+        f"{evaluation.judged_on:,}."
     )
-    yield from _on_whole_conversations(evaluation)
+    yield from verdict_of(evaluation)[:-1]  # the last says to tune, which the report has done
     yield from _load_in_the_models(evaluation)
-    best = best_hawkes(evaluation)
-    if best is None or best.residuals is None or (p_value := best.residuals["gaps"]["p_value"]) is None:
-        return
-    if p_value >= 0.01:
-        yield f"Messages come when {best.label} expects them, as far as these data can tell."
-        return
-    cells = [it for it in best.residuals["gaps"]["bins"] if is_outside(it)]
-    if worst := max(cells, key=lambda it: abs(it["observed"] - it["expected"]), default=None):
-        yield (
-            f"The fit is not exact. Its largest miss is in {worst['sender']} messages after a silence of "
-            f"{span_of(worst)}: {best.label} expected {worst['expected']:,.0f} and "
-            f"{worst['observed']:,} came."
-        )
     yield "The recommended rule does not rest on an exact fit: its threshold is set on what really happened."
-
-
-def _on_whole_conversations(evaluation: Evaluation) -> Iterator[str]:
-    judged = [(it.durations.ks, it) for it in evaluation.assessments if it.durations]
-    if not judged:
-        return
-    yield f"{min(judged, key=lambda pair: pair[0])[1].label} is closest on how long whole conversations last."
-    hawkes = min((ks for ks, it in judged if it.residuals), default=0)
-    if hawkes > max(_POOR_KS, 2 * (evaluation.chance.durations or 1)):
-        yield f"No Hawkes form reproduces those durations well: the best is {100 * hawkes:.0f} points off."
 
 
 def _load_in_the_models(evaluation: Evaluation) -> Iterator[str]:

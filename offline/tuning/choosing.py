@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...models.model import Model
-from ..display.durations import durations
+from ..display.durations import duration
 from .calibrating import Candidate, candidate_for
 from .frontier import ratio_interval
 from .learning import can_learn, learn_hazard
@@ -62,7 +62,7 @@ def choose(candidates: list[Candidate], risk: float) -> tuple[Candidate, str]:
     simple = timeout.outcome.title
     if best is timeout:
         return timeout, f"Nothing beats a {simple} here, so it is chosen."
-    ours, theirs = durations(_wait(best), _wait(timeout))
+    ours, theirs = duration(_wait(best)), duration(_wait(timeout))
     comparison = f"At this risk the {best.outcome.title} waits {ours}, and a {simple} {theirs}."
     if _wait(best) > _RATIO_TO_BEAT_A_TIMEOUT * _wait(timeout):
         return timeout, f"{comparison} That is too little to matter, so the {simple} is chosen."

@@ -53,6 +53,10 @@ class Judgement(ABC):
         return self.basis.name
 
     @property
+    def each_rule(self) -> Sequence[Self]:
+        return cast(Sequence[Self], self.parts) or [self]
+
+    @property
     def name(self) -> str:
         return listed(self.queues)
 
@@ -69,7 +73,7 @@ class Judgement(ABC):
 
     def from_each_part(self, say: Callable[[Self], Iterable[str | None]]) -> list[str]:
         """A sentence that does not hold for all parts begins with the queues that it holds for."""
-        parts, said = cast(Sequence[Self], self.parts) or [self], dict[str, list[Self]]()
+        parts, said = self.each_rule, dict[str, list[Self]]()
         for part in parts:
             for text in filter(None, say(part)):
                 said.setdefault(text, []).append(part)

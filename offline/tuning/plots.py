@@ -18,7 +18,7 @@ _SHORTEST_WAIT_SHOWN = 0.01
 
 def frontier_figure(result: Judgement) -> Figure:
     """Each rule's curve, with the chosen or tested rule and today's timeout marked. A panel for each part."""
-    parts = result.parts[:_MOST_PANELS] or [result]
+    parts = result.each_rule[:_MOST_PANELS]
     figure = Figure(figsize=(7.5, 4.5 * len(parts)), layout="constrained")
     for part, axes in zip(parts, figure.subplots(len(parts), squeeze=False)[:, 0], strict=True):
         _draw(axes, part)

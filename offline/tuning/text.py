@@ -50,7 +50,7 @@ def describe_backtest(result: Backtest, label: str, by: Sequence[Grouping] = ())
         wrapped(found, *_context(result), *filter(None, [result.verdict])),
         _rules(result),
         *(_grouped(tested, result.present, result.steered, it) for it in by),
-        *(_frontier_table(it, bool(result.parts)) for it in result.parts or [result]),
+        *(_frontier_table(it, bool(result.parts)) for it in result.each_rule),
         _notes(result.support.notes),
     )
 
@@ -84,14 +84,14 @@ def sharing(result: Tuning) -> Iterator[str]:
     """Which queues have a rule of their own."""
     if result.parts:
         yield f"The queues differ, so the model holds {len(result.parts)} rules."
-    for it in result.parts or [result]:
+    for it in result.each_rule:
         if len(it.queues) > 1:
             yield f"These share a rule, being too small or too alike to tell apart: {it.name}."
     if result.other_queues:
         yield f"Any other queue gets the rule of {result.other_queues}."
 
 
-def guards_part(result: Judgement) -> str | None:
+def guards_part(result: Judgement, closes: str = "premature closes") -> str | None:
     """What it alone is worth not to close while a reply is owed."""
     today = result.present if result.present and result.present.premature >= _FEWEST_PREMATURE else None
     plain = today or result.plain
@@ -99,12 +99,12 @@ def guards_part(result: Judgement) -> str | None:
         return None
     whose = "today's" if today else "a plain timeout's"
     said = (
-        f"{plain.premature_while_owed:.0%} of {whose} premature closes fall "
-        "on a customer who waits for an answer. Not closing while a reply is owed, the guard, ends those"
+        f"Of {whose} {closes}, {plain.premature_while_owed:.0%} fall on a customer who waits for an answer. "
+        "A guarded timeout never closes on them"
     )
-    if today and (share := _guards_share(today, result.timeout, result.ours)):
-        return f"{said}, and a guarded timeout alone gives {share} of the shorter wait."
-    return f"{said}, with any rule."
+    if today and not result.parts and (share := _guards_share(today, result.timeout, result.ours)):
+        return f"{said}, and alone gives {share} of the time saved."
+    return f"{said}, and needs no model."
 
 
 def _guards_share(today: Outcome, guarded: Outcome, ours: Outcome) -> str | None:

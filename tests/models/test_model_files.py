@@ -62,7 +62,7 @@ def test_the_smallest_file_loads_as_editors_save_it(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (BHP | {"format": 3}, "reads model formats 1 and 2"),
+        (BHP | {"format": 4}, "reads model formats 1, 2 and 3"),
         (SEVERAL | {"format": 1}, 'needs "format": 2'),
         (SEVERAL | {"beta": ONES}, "cc has 2 terms in alpha and 1 in beta"),
         (SEVERAL | {"alpha": ONES | {"cc": []}}, r"alpha.cc.*at least 1"),

@@ -1,6 +1,12 @@
 # Amazon Connect: chat messages from SNS, contact events, agent events, contact records and transcripts.
 # From sns-payload, contact-events and agent-event-stream-model in
 # github.com/awsdocs/amazon-connect-admin-guide, and the participant service's GetTranscript.
+#
+# To set it up: Streamed messages carry no lasting agent id, so stream contact events too, or set
+# `agents_by_name`. With neither, agents have no load and a transferred chat never gets `close`. If the
+# first contact of a transfer disconnects after the second is queued, the chat looks closed until someone
+# writes or the next agent connects. Transcripts, Contact Lens's among them, name agents by display name, so
+# do not mix them with contact records.
 
 # Contact events name an agent by ARN, but messages give only a display name. Set this to true
 # if you stream messages alone, and no two agents share a name. Transcripts always go by name.

@@ -1,6 +1,13 @@
 # Chatwoot: webhooks, the API's conversations and messages, and Debezium's rows of those two tables.
 # From https://chatwoot.com/docs/product/features/webhooks and, in github.com/chatwoot/chatwoot,
 # app/models/message.rb, app/listeners/webhook_listener.rb and app/presenters/conversations/.
+#
+# To set it up: Subscribe to `message_created`, `message_updated`, `conversation_created` and
+# `conversation_updated`; failed deliveries and a customer's choices come as `message_updated`. Post
+# automatic messages with a bot's token, or put `"automated": true` in their `content_attributes`.
+# Conversation numbers repeat across accounts, so put your account's id in `main_account`. Debezium's rows
+# use other ids than webhooks, so do not mix them, and run `ALTER TABLE conversations REPLICA IDENTITY FULL`
+# in Postgres.
 
 # Conversation numbers repeat across accounts. This account keeps its bare numbers, and any other's
 # become ACCOUNT:NUMBER. Put your own account here, or null to prefix them all.

@@ -1,6 +1,12 @@
 # Intercom: webhook notifications, and conversations as the API returns them, with their parts.
 # From https://developers.intercom.com/docs/references/2.16/webhooks/webhook-models and
 # version 2.14 of github.com/intercom/Intercom-OpenAPI.
+#
+# To set it up: Subscribe to `conversation.user.*`, `conversation.admin.*`, `conversation.operator.replied`
+# and `admin.away_mode_updated`, and to `ticket.*` if you use tickets. A reply that an app posts is taken
+# for automatic, even in a teammate's name, so list the apps through which people write in
+# `apps_that_answer`. Lists and searches leave out the replies, so export each conversation by its id, which
+# gives its last 500 parts.
 
 # Whatever is posted through the API, a warning of Ebbtide's among it, may be automatic although it names a
 # teammate. List the app_package_code of each app through which people write their replies.

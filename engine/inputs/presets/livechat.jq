@@ -1,6 +1,10 @@
 # LiveChat: version 3 webhooks and archives, and version 2 archives.
 # From management/webhooks, agent-chat-api/data-structures and rest-api/_archives.md in
 # github.com/livechat/livechat-public-docs.
+#
+# To set it up: Only its message webhooks carry a timestamp, so have your receiver add a top-level
+# `received_at`. Without it, presence and pressed buttons are passed over, and handovers and closes are
+# known only from system messages. A pre-chat form counts as the customer's first message.
 
 # Set to true if your bot answers questions itself, and your receiver adds received_at (see below).
 def bots_answer: false;

@@ -1,6 +1,9 @@
 # Rocket.Chat Omnichannel: webhooks, and the API's rooms and message history.
 # From use-rocket.chat/omnichannel/webhooks.md in github.com/RocketChat/docs, and
 # apps/meteor/app/livechat/server/hooks/sendToCRM.ts in github.com/RocketChat/Rocket.Chat.
+#
+# To set it up: Send webhooks for both visitors' and agents' messages, and when a chat is queued, taken,
+# forwarded or closed. Holds are not reported.
 
 # Bots are ordinary users here. Add the usernames of yours.
 def is_bot:

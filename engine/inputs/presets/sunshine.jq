@@ -1,5 +1,10 @@
 # Sunshine Conversations (Zendesk messaging): v2 webhooks, and the API's pages of messages.
 # From openapi.yaml in github.com/zendesk/sunshine-conversations-api-spec.
+#
+# To set it up: It reports no assignments, so a chat belongs to the agent who wrote last. Subscribe to the
+# `switchboard:*` events for handovers, to `conversation:message:delivery:failure` and to `user:merge`. A
+# merge closes the discarded conversation, and leaves a reply owed in the other. An unknown integration is
+# taken for an agent, so add your bots to `names_a_bot`. A page of messages needs its `conversationId`.
 
 # Set to true if your AI agent answers questions itself, and you receive the switchboard's events.
 # Triggers never count.

@@ -1,5 +1,9 @@
 # Tiledesk: webhooks, and the API's requests, each with its `messages` added.
 # From github.com/Tiledesk/tiledesk-server 2.19.16: models/request.js, message.js and project_user.js.
+#
+# To set it up: Each webhook's body has a `token` that works on the API, so delete it before a topic keeps
+# it. Put `"automated": true` in the `attributes` of automatic messages. A webhook does not say that a
+# queued chat was reopened.
 
 # Set to true if your bot answers questions itself.
 def bots_answer: false;

@@ -1,6 +1,13 @@
 # Twilio Conversations and TaskRouter: Event Streams, webhooks turned into JSON, and the API's lists.
 # From https://www.twilio.com/docs/events/event-types (conversations/ and taskrouter/) and
 # https://www.twilio.com/docs/taskrouter/api/event/reference.
+#
+# To set it up: A message does not say whether an agent wrote it. Phone numbers, channel addresses and
+# generated web chat identities are customers. Studio is a bot, and so is a message with `"automated": true`
+# in its attributes, or one posted through the API by no participant. Anyone else is an agent, so add your
+# customers' own names to `is_customer`. A task needs `conversationSid` in its attributes. A canceled task
+# leaves its chat in the queue, so subscribe to the conversation's state changes, and to its delivery
+# receipts.
 
 # Twilio does not say who is an agent. A customer writes from an address (+1555..., whatsapp:...),
 # or has a generated web chat identity. If yours have identities of your own making, add them here.

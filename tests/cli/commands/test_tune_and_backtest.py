@@ -60,7 +60,7 @@ def test_backtest_reports_what_replay_sends(folder, capsys):
 
 
 def test_a_holdout_flag_splits_the_signals(folder):
-    assert run("replay chats.csv --close-after 5m --when-reply-owed close --holdout 20% --out out") == 0
+    assert run("replay chats.csv --rule-timeout 5m --when-reply-owed close --holdout 20% --out out") == 0
     shadowed = first_closes(lines(folder / "out/shadow-closures.jsonl"))
     assert 15 < len(shadowed) < 45
     assert {it["idle_seconds"] for it in shadowed.values()} == {300}

@@ -13,20 +13,20 @@ import pytest
 from ebbtide.cli.main import _parser, main
 from ebbtide.engine.closure.rule_selection import RuleSelector
 from ebbtide.engine.events import Message
-from ebbtide.engine.routing.ranking import RoutingPolicy
 from ebbtide.models import BUILT_IN
 from ebbtide.offline.history import history_of
 from ebbtide.offline.log import Log, log_of
 from ebbtide.offline.replay import replay
 from ebbtide.offline.report import Question, deployment_of, recommend, render, study
+from ebbtide.offline.report.comparisons import closure_table
 from ebbtide.offline.report.measurements import next_message_table
 from ebbtide.offline.report.slowdown import replies_in, slowdown_in_words
 from ebbtide.offline.report.statistics import who_drives
 from ebbtide.offline.traffic import simulate_centre
 from ebbtide.offline.tuning import backtest, tune
 from ebbtide.offline.tuning.silences import newest
-from ebbtide.offline.what_if import Estimate
 from ebbtide.streams.settings import load_settings
+from tests.chats import chats, premature
 
 pytestmark = pytest.mark.slow
 
@@ -54,14 +54,14 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def found():
     """Of a log that nothing cut, beside a timeout of two hours."""
-    return study(simulate_centre(BHP, 2400, seed=1), Question(present_timeout_seconds=7200, terms=1))
+    return study(simulate_centre(BHP, 2400, seed=1), Question(0.1, 7200, terms=1, by=("month",)))
 
 
 @pytest.fixture(scope="module")
 def cut():
     """The platform closed each chat after an hour, and the log has those closes."""
-    log = simulate_centre(BHP, 1500, seed=1, close_after_seconds=3600)
-    return study(log, Question(terms=1, agents=40, capacity=3))
+    log = simulate_centre(BHP, 2400, seed=1, close_after_seconds=3600)
+    return study(log, Question(terms=1, agents=80, capacity=5))
 
 
 def page_of(found):
@@ -86,9 +86,12 @@ def test_the_page_leads_with_the_recommendation_and_needs_nothing_else(found, tm
     deployment = deployment_of(found, advice, tmp_path / "report.html")
     page = Page(render(found, advice, deployment, "log.csv"))
     assert advice.is_firm
-    assert re.match(r"(Replace|Shorten) your .*2 h", advice.headline)
-    assert page.text.index(advice.headline) < page.text.index("The backtest")
-    sections = ["recommendation", "closure", "settings", "routing", "data", "model"]
+    assert re.match(
+        r"(Let Ebbtide|Shorten).* your 2 h timeout.* The cost: 10\.\d% of closes .*, up from", advice.headline
+    )
+    assert page.text.index(advice.headline) < page.text.index("Going live")
+    assert "The chosen rule by month" in page.text
+    sections = ["recommendation", "settings", "closure", "routing", "data", "model"]
     assert [it["id"] for it in page.all("section")] == sections
     assert not found.missing
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
@@ -116,8 +119,7 @@ def test_the_settings_keep_their_promise_on_new_traffic(found, tmp_path):
     outputs = [out for out in replay(log, load_settings(path)) if out.topic.endswith("closures")]
     signals = [out for out in outputs if out.record["kind"] in ("close", "reply_owed", "revoked")]
     assert {out.topic for out in signals} == {"shadow-closures"}
-    premature = {out.key for out in signals if out.record["kind"] == "revoked"}
-    assert len(premature) / 600 == pytest.approx(0.1, abs=0.04)
+    assert premature([out.record for out in signals]).mean() == pytest.approx(0.1, abs=0.04)
 
     path.write_text(path.read_text().replace("shadow = true", "shadow = false"))
     assert any(out.topic == "closures" for out in replay(log, load_settings(path)))
@@ -133,7 +135,12 @@ def test_a_report_on_one_queue_deploys_to_that_queue_alone(found, tmp_path):
 
 @pytest.mark.parametrize(
     ("present", "headline"),
-    [(None, "Close after 10 min"), (620, "Keep your"), (3600, "Shorten your"), (60, "Lengthen your")],
+    [
+        (None, "Close after 10 min of silence, and never close while"),
+        (620, "Keep your"),
+        (3600, "Shorten your"),
+        (60, "Lengthen your"),
+    ],
 )
 def test_a_chosen_timeout_is_put_against_the_present_one(found, present, headline):
     chosen = replace(found.tuning.chosen, rule="timeout", mean_wait_seconds=600.0)
@@ -141,34 +148,46 @@ def test_a_chosen_timeout_is_put_against_the_present_one(found, present, headlin
     assert recommend(tuned_as(found, chosen=chosen, basis=basis)).headline.startswith(headline)
 
 
-@pytest.mark.parametrize(
-    ("risk", "words"),
-    [(0.05, "more premature closes"), (0.095, "the same risk."), (0.2, "cuts off fewer customers")],
-)
-def test_the_difference_from_the_present_risk_is_said(found, risk, words):
-    compared = found.tuning.comparisons
-    present = replace(compared.present, risk=0.1, timeout_risk=risk)
-    assert words in " ".join(
-        recommend(tuned_as(found, comparisons=replace(compared, present=present))).reasons
-    )
+@pytest.mark.parametrize(("todays", "is_a_cost"), [(0.05, True), (0.098, False), (0.2, False)])
+def test_a_higher_risk_than_todays_is_in_the_headline(found, todays, is_a_cost):
+    advice = recommend(tuned_as(found, present=replace(found.tuning.present, risk=todays)))
+    assert ("The cost" in advice.headline) == is_a_cost
+    assert advice.figures[2].against == f"against {todays:.1%} today"
 
 
 def test_firmness_depends_on_the_risk_and_on_its_interval(found):
-    assert recommend(tuned_as(found, risk=0.005)).headline == TOO_FEW
-    assert "Do not change routing or staffing" in page_of(tuned_as(found, risk=0.005)).text
+    few = tuned_as(found, risk=0.005)
+    assert (recommend(few).headline, recommend(few).figures, recommend(few).table) == (TOO_FEW, [], None)
+    assert "Do not change routing or staffing" in page_of(few).text
+    assert "Shorten" not in page_of(few).text
     assert recommend(found).routing_warning is None
-    assert "Slot-hours freed" not in str(recommend(tuned_as(found, risk=0.005)))
     unsure = tuned_as(found, chosen=replace(found.tuning.chosen, risk_high=0.4))
     assert recommend(unsure).headline == "The data do not support a firm recommendation"
 
 
-def test_slot_hours_are_those_freed_at_equal_risk_by_signals_that_close(found):
-    chosen, equal = found.tuning.chosen, found.tuning.comparisons.equal_risk
-    tile = recommend(found).figures[-1]
-    by_closes = chosen.closing_share * (equal.timeout_seconds - chosen.closing_wait_seconds)
-    freed = 1000 * min(by_closes, equal.timeout_seconds - chosen.mean_wait_seconds) / 3600
-    assert float(tile.value.replace(",", "")) == pytest.approx(abs(freed), abs=0.5)
-    assert freed < found.tuning.comparisons.present.freed_slot_hours / 2
+def test_the_first_screen_has_three_rules_and_each_figure_once_and_needs_no_glossary(found):
+    advice = recommend(found)
+    today, guarded, _ = rows = advice.table.rows
+    chosen = next(row for row in rows if "(chosen)" in row[0])
+    gain, agents, cost, _ = advice.figures
+    assert (today[0], guarded[0].removesuffix(" (chosen)")) == ("Today's timeout", "Guarded timeout")
+    assert (gain.value, gain.against) == (f"{chosen[1]} idle", f"against {today[1]} today")
+    assert (cost.value, cost.against) == (f"{chosen[2]} closed too soon", f"against {today[2]} today")
+    assert agents.meaning == found.centre.saving.sentence
+    below = {row[0]: (row[2], row[4]) for row in closure_table(found.tuning).rows}
+    assert all(below[row[0]] == (row[1], row[2]) for row in rows)
+    assert not re.search(r"slot|premature|P\(over\)|Hawkes|threshold|\bmass\b", str(advice), re.IGNORECASE)
+
+
+def test_queues_with_their_own_rules_get_their_own_rows_and_no_blended_saving():
+    events = [*chats(700, 1, queue="chat"), *chats(700, 2, pace=60, prefix="e", queue=HOSTILE)]
+    mixed = study(log_of(events), Question(natural_ends=True, terms=1))
+    advice, page = recommend(mixed), page_of(mixed)
+    assert advice.headline.startswith("Close each queue by its own rule")
+    assert advice.figures[0].value == "2 rules"
+    assert {row[0].rpartition(": ")[0] for row in advice.table.rows} == {"chat", HOSTILE}
+    assert "The chosen rule by queue" in page.text
+    assert not page.all("script")
 
 
 def test_the_page_gives_the_figure_that_a_backtest_would(found):
@@ -178,19 +197,19 @@ def test_the_page_gives_the_figure_that_a_backtest_would(found):
 
 def test_drift_is_a_warning_at_the_top(found):
     text = page_of(tuned_as(found, support=replace(found.tuning.support, drift="It moves."))).text
-    assert text.index("Warning. It moves.") < text.index("Idle wait")
+    assert text.index("Warning. It moves.") < text.index("The gain")
 
 
 def test_a_cut_log_promises_only_the_added_risk(cut):
     advice, text = recommend(cut), page_of(cut).text
     assert (cut.tuning.risk_basis, cut.tuning.risk, advice.is_firm) == ("added", 0.02, True)
-    assert advice.figures[1].label == "Added premature closes"
-    assert "today's rate is unknown" in advice.figures[1].against
-    assert re.search(r"Your timeout \(inferred\)60 min60 minunknown", text)
+    assert advice.figures[2].against == "on top of today's, which this log hides"
+    assert "more of the closes come too soon" in advice.headline
+    assert re.search(r"Today's timeout \(inferred\)60 minunknown", text)
     assert "your apparent 60 min timeout" in advice.headline
     assert "Give yours with --present-timeout" in text
     assert re.search("holdout with the platform.s timeout off", text)
-    assert "With 40 agents on up to 3 chats each, and closing after 60 min of silence" in text
+    assert cut.centre.saving.agents_today == 80
 
 
 def test_no_timeout_is_invented(found, cut):
@@ -200,10 +219,10 @@ def test_no_timeout_is_invented(found, cut):
     uncut, bare = from_messages_alone(found), from_messages_alone(cut)
     assert uncut.is_firm
     assert "your" not in uncut.headline
-    assert "today's rate is unknown" in str(uncut)
+    assert "today's share being unknown" in str(uncut)
     assert not bare.is_firm
     assert "looks cut by a timeout" in bare.headline
-    assert bare.figures[1].value.startswith("at least")
+    assert not bare.figures
 
 
 @pytest.mark.parametrize("given", [None, 1200, 36_000])
@@ -213,9 +232,11 @@ def test_no_saving_or_routing_is_advised_while_the_timeout_is_in_doubt(cut, give
     advice = recommend(doubted)
     assert not advice.is_firm
     assert ("disagrees with the timeout given" in advice.headline) == bool(given)
-    assert [it.label for it in advice.figures if "Slot-hours" in it.label] == []
-    assert re.search("today's rate is (unknown|at least)", advice.figures[1].against)
-    assert advice.routing.startswith("Keep routing as you do today. The simulation cannot justify")
+    assert (advice.figures, advice.routing, advice.routing_settings) == (
+        [],
+        "Keep routing as you do today.",
+        {},
+    )
     assert "Do not change routing or staffing" in page_of(doubted).text
 
 
@@ -258,31 +279,11 @@ def test_a_busy_agent_is_seen_to_slow_down_only_where_that_is_true(found):
     assert steady.startswith("There is no clear sign of slowing")
 
 
-@pytest.mark.parametrize(
-    ("seconds", "inner", "outer", "policy"),
-    [
-        (20.0, -0.1, 0.0, RoutingPolicy.LL_HP),
-        (0.01, -0.4, 0.0, RoutingPolicy.LIGHTEST_LOAD),
-        (20.0, -0.1, 0.1, RoutingPolicy.LIGHTEST_LOAD),
-    ],
-)
-def test_routing_changes_only_for_a_gain_that_customers_would_notice(found, seconds, inner, outer, policy):
-    def with_changes(row):
-        values = (inner, outer) if row.case.policy == RoutingPolicy.LL_HP else (0.0, 0.0)
-        changes = dict(zip(("inner_wait", "outer_wait"), values, strict=True))
-        return replace(
-            row,
-            changes={name: Estimate(it, it - 0.01, it + 0.01) for name, it in changes.items()},
-            measures=row.measures
-            | {name: Estimate(seconds * (1 + it), 0, 99) for name, it in changes.items()},
-        )
-
-    centre = replace(found.centre, rows=list(map(with_changes, found.centre.rows)))
-    advice = recommend(replace(found, centre=centre))
-    assert advice.policy == policy
-    assert ("10.0% less for each reply (18 s against 20 s)" in advice.routing) == (
-        policy == RoutingPolicy.LL_HP
-    )
+def test_routing_that_wins_is_written_into_the_settings(found, tmp_path):
+    winner = {"policy": "activity", "quiet_after_seconds": 60.0, "quiet_weight": 0.5}
+    centre = replace(found.centre, routing=replace(found.centre.routing, settings=winner))
+    written = load_settings(deployed(replace(found, centre=centre), tmp_path)[1])
+    assert written.model_dump(include=set(winner)) == winner
 
 
 TINY_LOGS = {
@@ -295,10 +296,11 @@ TINY_LOGS = {
 
 
 @pytest.mark.parametrize("rows", TINY_LOGS.values(), ids=list(TINY_LOGS))
-def test_a_degenerate_log_gets_a_page_that_says_so(tmp_path, rows):
+def test_a_degenerate_log_gets_a_page_that_says_so(tmp_path, rows, capsys):
     page = report_on(tmp_path, rows, "--timeout", "2h")
     assert TOO_FEW in page.text
-    assert "The data do not support this part" in page.text
+    assert "s] simulating the centre" in capsys.readouterr().err
+    assert re.search("The data do not support this part|Do not act on these figures", page.text)
     assert not re.search(r"\b(nan|inf|None)\b", page.text)
 
 

@@ -183,7 +183,7 @@ def test_until_hides_no_return_and_months_add_up():
         for it in chats(450, seed=11, pace=9000)
     ]
     events.append(Message("watch", START + 40 * month, "customer"))
-    given = {"close_after": "10d", "no_curves": True}
+    given = {"rule_timeout": "10d", "no_curves": True}
     whole = ebbtide.backtest(log_of(events), by="month", **given)
     months = {row["month"]: row for row in whole.tables["by_month"].to_pylist()}
     december = ebbtide.backtest(log_of(events), since="2023-12-01", until="2024-01-01", **given).outcome
