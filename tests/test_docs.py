@@ -102,8 +102,8 @@ def test_the_live_tutorial_goes_from_shadow_mode_to_closes_with_a_holdout(settin
     assert len(withheld) >= 20 + closed["expired"]
     assert chats("closures", "expired") <= withheld
     assert not chats("closures", "close") & withheld
-    assert "Added premature closes" not in live_run
-    assert re.search(rf"too few.+?\b{closed['expired']} conversation", live_run, re.S), live_run
+    assert "The gain" not in live_run
+    assert re.search(rf"too few.+?\b{closed['expired']} chat", live_run, re.S), live_run
 
 
 @pytest.mark.timeout(900)
@@ -121,9 +121,10 @@ def test_the_export_tutorial_reaches_a_decision_that_holds_on_later_conversation
     printed = follow_tutorial("tutorial-export.md", tmp_path)
 
     assert " 0 refused" in printed
-    assert "ahead of your 2 h timeout" in printed
-    assert "today's rate is unknown" in printed
-    risk, minutes = re.search(r"([\d.]+)% of 1,000 .+?idle wait of ([\d.]+) min", printed, re.S).groups()
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "docs/tutorial-export.md").read_text(), re.S)[1]
+    for line in filter(None, shown.splitlines()):
+        assert re.sub(r"[\d. ]+", "", line) in re.sub(r"[\d. ]+", "", printed)
+    minutes, risk = re.search(r"of 1,000 .+?([\d.]+) min.+?([\d.]+)%", printed, re.S).groups()
     assert float(risk) == pytest.approx(2, abs=1)
     assert float(minutes) < 90
     assert '"conversation_id"' in printed.splitlines()[-1]
