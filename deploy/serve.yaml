@@ -6,7 +6,7 @@ metadata:
     app.kubernetes.io/name: ebbtide
     app.kubernetes.io/component: serve
 spec:
-  # Exactly one: it remembers its recent picks, and two would give one free seat away twice.
+  # A second would stand by and refuse picks, so it needs a Service that follows /owner.
   replicas: 1
   strategy: {type: Recreate}
   selector:

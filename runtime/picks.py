@@ -138,7 +138,9 @@ class Picker:
                 self._step_down()
 
     def _take_over(self, stored: Mapping[bytes, bytes]) -> None:
+        latest = self._scores.clock() + self._scores.options.pick_seconds
         for kept in sorted(map(_decoded, stored.values()), key=lambda it: it.expires_at):
+            kept.expires_at = min(kept.expires_at, latest)  # picks expire in order, so it would hold up ours
             self._kept[kept.key] = kept
             self._scores.in_pool(kept.pool, partial(_restore, kept))
         self._is_owner = True

@@ -13,7 +13,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import orjson
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
-from aiokafka.errors import GroupAuthorizationFailedError, KafkaError, TopicAuthorizationFailedError
+from aiokafka.errors import (
+    ClusterAuthorizationFailedError,
+    GroupAuthorizationFailedError,
+    KafkaError,
+    TopicAuthorizationFailedError,
+)
 
 from ..models.errors import EbbtideError
 from ..runtime.backend import NotPermitted, Owner, Unavailable, apply_changes
@@ -35,7 +40,12 @@ _HANDOVER_SECONDS = 2.0
 """From the end of a session until the next owner is at work."""
 _SHORTEST_SESSION_SECONDS = 6.0
 """That a broker allows by default."""
-_REFUSALS = (NotAuthorised, GroupAuthorizationFailedError, TopicAuthorizationFailedError)
+_REFUSALS = (
+    NotAuthorised,
+    ClusterAuthorizationFailedError,
+    GroupAuthorizationFailedError,
+    TopicAuthorizationFailedError,
+)
 
 
 class _Seat(ConsumerRebalanceListener):  # type: ignore[misc]

@@ -51,6 +51,7 @@ _DISPENSABLE = (
 )
 """Settings that a managed service may refuse, in the order in which they are given up."""
 _REFUSALS = (PolicyViolationError.errno, InvalidConfigurationError.errno, InvalidRequestError.errno)
+_FORBIDDEN = (TopicAuthorizationFailedError.errno, PolicyViolationError.errno)
 _SINGLE_PARTITION = ("models", "status", "dead-letters", CONNECTOR, CONNECTOR_PROGRESS)
 _SAFE_REPLICAS = 3
 _CREATION_SECONDS = 30
@@ -93,6 +94,9 @@ async def ensure_picks_topic(settings: Settings) -> None:
     async with admin(settings) as client:
         if not (found := await describe_topics(client, [name])):
             found = await create_topics(client, settings, {name: _KEPT_FOR_A_DAY}, {name: 1})
+        policy = (await describe_configs(client, [name]))[name].get("cleanup.policy", "delete")
+    if policy != "delete":
+        raise EbbtideError(f"{name} has cleanup.policy={policy}, and loses picks unless it is delete")
     if found[name].partitions != 1:
         raise EbbtideError(f"{name} has {found[name].partitions} partitions, and must have one")
 
@@ -155,7 +159,7 @@ async def create_topics(
                 asked[name] = fewer
                 pending.append(name)
             elif code not in (0, TopicAlreadyExistsError.errno):
-                kind = NotAuthorised if code == TopicAuthorizationFailedError.errno else EbbtideError
+                kind = NotAuthorised if code in _FORBIDDEN else EbbtideError
                 raise kind(f"cannot create the topic {name}: {reason or for_code(code).__name__}")
             elif not code and (refused := sorted(wanted[name].keys() - asked[name].keys())):
                 _log.warning("the broker refused %s with %s, so its defaults apply", name, ", ".join(refused))

@@ -1,19 +1,25 @@
 """Routing on both backends: the cases from the field, and picks that outlive their process."""
 
+import asyncio
 import json
 import signal
 import threading
 import time
+import uuid
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from ebbtide.cli.demo.local_kafka import free_port
 from ebbtide.engine.inputs.times import parse_time
+from ebbtide.local.database import Database
+from ebbtide.models.errors import EbbtideError
 from ebbtide.streams import Settings
+from ebbtide.streams.kafka.topics import ensure_picks_topic
 from tests.routing_records import score, status
-from tests.runtime.deployments import OneProcess, OnKafka, message, move
+from tests.runtime.deployments import OneProcess, OnKafka, answered, message, move
 from tests.support import ROOT, changed, fresh_settings, wait_for
 
 pytestmark = pytest.mark.slow
@@ -52,12 +58,9 @@ def play(ebbtide, pool, records):
     ebbtide.conversation(
         next(it for it in reversed(records) if "conversation_id" in it)["conversation_id"], f"?pool={pool}"
     )
-    last = [presence | {"pool": f"after {pool}"}, message("probe", "customer", pool=f"after {pool}")]
-    ebbtide.post(last)
-    wait_for(
-        lambda: ebbtide.request("/next", {"pool": f"after {pool}", "agent_id": "probe"})[0] == 200,
-        "the queue",
-    )
+    after = uuid.uuid4().hex
+    ebbtide.post([presence | {"pool": after}, message("probe", "customer", pool=after)])
+    wait_for(lambda: ebbtide.request("/next", {"pool": after, "agent_id": "probe"})[0] == 200, "the queue")
 
 
 def case(name):
@@ -118,6 +121,59 @@ def test_picks_outlive_a_kill_and_those_that_ended_do_not(ebbtide):
     assert route("asked") == ("asked", idler, "repeated")
     assert sorted(route(n)[1] for n in range(2)) == sorted([picks["released"], picks["closed"]])
     assert route("one too many") == "no_room"
+
+
+def test_an_erased_customer_leaves_the_line(ebbtide):
+    presence = {"kind": "presence", "agent_id": "A", "timestamp": time.time(), "status": "online"}
+    play(ebbtide, "erase", [presence, message("gone", "customer", 1, customer_id="4711")])
+    assert ebbtide.command("erase", "--customer", "4711") == 0
+    wait_for(lambda: ebbtide.request("/conversations/gone?pool=erase")[0] == 404, "the erasure")
+    play(ebbtide, "erase", [message("stays", "customer")])
+    assert ask(ebbtide, "/next", "erase", agent_id="A")[0] == "stays"
+
+
+def test_activity_fills_the_seats_of_quiet_chats_up_to_the_hard_limit(ebbtide):
+    """It comes last, since it leaves the service with other flags."""
+    ebbtide.restart_service("--policy", "activity", "--quiet-after", "5m", "--quiet-weight", "0")
+    records = []
+    for agent, silences in {"quiet": (400, 400, 400), "busy": (100,)}.items():
+        at = time.time() - 900
+        records.append(
+            {"kind": "presence", "agent_id": agent, "timestamp": at, "status": "online", "capacity": 2}
+        )
+        for number, ago in enumerate(silences):
+            records += [
+                move(name := f"{agent}{number}", "assigned", 500, agent_id=agent),
+                *answered(name, ago),
+            ]
+    play(ebbtide, "activity", records)
+    picks = [ebbtide.request("/route", {"conversation_id": n, "pool": "activity"})[1] for n in range(3)]
+    assert [(it.get("agent_id"), it.get("policy")) for it in picks] == [
+        ("quiet", "activity"),
+        ("busy", "activity"),
+        (None, None),
+    ]
+
+
+def test_stored_picks_are_deleted_once_they_expire_by_the_present_setting(tmp_path):
+    def stored():
+        with closing(Database(ebbtide.data)) as database:
+            return database.table("picks")
+
+    with OneProcess(Settings(), tmp_path) as ebbtide:
+        play(ebbtide.start(*LONG_PICKS), "old", [message("c1", "customer")])
+        assert len(stored()) == 1
+        ebbtide.restart_service("--pick-seconds", "1")
+        wait_for(lambda: not stored(), "the deletion", 30)
+
+
+@pytest.mark.parametrize(
+    ("partitions", "policy", "cause"), [(2, "delete", "must have one"), (1, "compact", "loses picks")]
+)
+def test_a_topic_that_would_lose_picks_is_refused(settings, topics, partitions, policy, cause):
+    topics.create("picks", partitions, {"cleanup.policy": policy})
+    with pytest.raises(EbbtideError, match=cause):
+        asyncio.run(ensure_picks_topic(settings))
 
 
 def test_two_serves_give_no_seat_twice_through_kills_and_a_freeze(settings, topics, tmp_path):

@@ -15,10 +15,13 @@ from confluent_kafka.admin import AclBinding
 
 from ebbtide.cli.demo.local_kafka.jars import kafka_jars
 from ebbtide.cli.main import main
+from ebbtide.runtime.picks import Picker
+from ebbtide.streams.backend import KafkaBackend
 from ebbtide.streams.kafka import clients, tokens
 from ebbtide.streams.kafka.topics import ensure_topics
 from ebbtide.streams.routing_follower import follow
 from ebbtide.streams.settings import Settings
+from tests.routing_records import RoutingDesk, score
 from tests.streams.kafka.identity import TokenEndpoint, jwt
 from tests.support import PATIENCE_SECONDS, Topics, changed, write_config
 
@@ -139,6 +142,43 @@ def test_settings_that_may_not_be_read_are_a_warning_that_names_the_permission(c
         )
     )
     assert "grant DescribeConfigs" in caplog.text
+
+
+PICKS = [*(("topic", "picks", it) for it in ("read", "write", "create")), ("group", "picks", "read")]
+
+
+@pytest.mark.parametrize(
+    ("rule", "acls", "exists", "is_kept"),
+    [
+        ("serverless", PICKS, False, True),
+        ("test", ACLS["serve"], False, False),
+        ("test", [("topic", EVERY, "read")], False, False),
+        ("test", [("topic", EVERY, "read"), ("group", EVERY, "read")], True, False),
+        ("test", [it for it in PICKS if it[0] == "topic"], False, False),
+        ("closed", PICKS, False, False),
+    ],
+    ids=["as listed", "as released", "may not create", "may not write", "may not join", "no new topics"],
+)
+def test_serve_picks_from_memory_where_it_may_not_keep_its_picks(
+    cluster, caplog, rule, acls, exists, is_kept
+):
+    settings = deployment(cluster, rule)
+    if exists:
+        with Topics(settings) as topics:
+            topics.create("picks")
+    # Write on any topic, under any prefix, changes how the broker refuses a producer.
+    own = granted(cluster, settings, "serve" if any("write" in it for it in acls) else "check", acls)
+    picker = Picker(client := RoutingDesk(score("A")).client)
+
+    async def picked():
+        async with (backend := KafkaBackend(own)).connected(), asyncio.TaskGroup() as tasks:
+            picker.ownership, running = backend.ownership, tasks.create_task(picker.run())
+            pick = await picker.pick(lambda: client.route("c1"))
+            running.cancel()
+            return pick.agent_id
+
+    assert asyncio.run(picked()) == "A"
+    assert ("picks are kept only in memory" not in caplog.text) == is_kept
 
 
 @pytest.mark.slow_broker
