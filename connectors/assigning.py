@@ -46,7 +46,7 @@ class Assigner:
         self.news = asyncio.Event()
         """Set it when a chat may have arrived, or a seat come free."""
         self._surprised_at = platform.client.now()
-        """When it started, or last found that a chat had moved. The scores must catch up with that."""
+        """When it started, found that a chat had moved, or assigned one late. The scores must catch up."""
         self._overrides = settings.overrides_by_queue(DEFAULT_POOL)
         self._held: dict[str, str] = {}
         """The last reason that was logged for leaving each chat."""
@@ -155,8 +155,14 @@ class Assigner:
         intent.agent_id = pick.agent_id
         intent.reason = seating.holder and f"agent {seating.holder} has left it unanswered"
         if await self._calls.declare(name, known, intent, checked_at):
-            await self._calls.make(name, known, intent, partial(self._platform.assign, name, pick.agent_id))
-            await self._reader.take_in(name)
+            call = partial(self._platform.assign, name, pick.agent_id)
+            in_time = checked_at + (1 - _FRESH_SHARE) * self._scores.options.pick_seconds
+            try:
+                await self._calls.make(name, known, intent, call)
+                await self._reader.take_in(name)
+            finally:  # an old pick may expire before a score shows the chat
+                if pick.state == "repeated" or time.monotonic() > in_time:
+                    self._surprised_at = self._platform.client.now()
             if known.standing.agent_id != pick.agent_id:
                 self._calls.assign_retries.put_off(name)
 

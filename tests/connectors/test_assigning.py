@@ -91,6 +91,16 @@ def test_a_refused_or_unanswered_call_holds_up_nobody_and_repeats_nothing(centre
     assert [platform.holder(it) for it in (refused, unanswered, last)] == [centre.ben] * 3
 
 
+def test_a_call_that_outlasts_its_pick_fills_no_seat_twice(centre, platform):
+    platform.limit_queue_to([centre.ben])
+    first, _ = queue_up(centre, 2)
+    centre.gate.before["assign"] = lambda: time.sleep(2)
+    centre.configure(**assigning()).ebbtide.start("--pick-seconds", "2")
+    wait_for(lambda: given(centre), "the slow call")
+    centre.let_signals_pass()
+    assert given(centre) == [(first, centre.ben)]
+
+
 def serve_a_burst(centre, count, capacity):
     """Ebbtide is killed as one call arrives, and again before the answer to another leaves."""
     platform, gate, killed = centre.platform, centre.gate, threading.Event()

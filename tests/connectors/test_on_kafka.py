@@ -47,3 +47,34 @@ def test_serve_does_the_same_and_a_second_takes_over_from_one_that_freezes(
     assert [
         it for it in (b"parcel", b"zanzibar", platform.settings["token"][4:].encode()) if it in stored
     ] == []
+
+
+def test_an_owner_that_froze_just_before_a_close_does_not_make_it(centre, platform, settings):
+    (chat,), gate, frozen = centre.finished(), centre.gate, []
+    base = changed(settings, session_timeout_seconds=2)
+    ebbtide = centre.configure(kind=OnKafka, base=base, actions=["close"]).ebbtide
+    ebbtide.launch("serve", "--port", first_port := free_port())
+    first = ebbtide.processes[0]
+    wait_for(lambda: ebbtide.request("/ready", port=first_port)[0] == 200, "the owner")
+    ebbtide.request("/pause", b"", port=first_port)
+    ebbtide.start()
+    centre.wait_until_due(chat)
+
+    def freeze(request):
+        """During its last look at the chat, which shows that nobody has written."""
+        last_read = chat if platform.name == "intercom" else f"{chat}/messages"
+        if request.path.endswith(f"/{last_read}") and not frozen:
+            frozen.append(first.send_signal(signal.SIGSTOP))
+
+    gate.answer = freeze
+    ebbtide.request("/resume", b"")
+    wait_for(lambda: frozen, "the reading before the close")
+    ebbtide.request("/pause", b"")
+    wait_for(lambda: ebbtide.get("/actions")["connector"]["owner"], "the takeover")
+    platform.customer_writes(chat, QUESTION)
+    ebbtide.conversation(chat, reply_owed=True)
+    ebbtide.request("/resume", b"")
+    first.send_signal(signal.SIGCONT)
+    wait_for(lambda: "stands by" in str(ebbtide.request("/owner", port=first_port)), "it to stand by")
+    centre.let_signals_pass()
+    assert gate.deeds() == []
