@@ -6,9 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..runtime.backend import BadWebhook
-from ..runtime.connector_settings import ConnectorSettings
+from ..runtime.connector_settings import CHAT_ID, ConnectorSettings, Names
 from .client import segment
-from .platform import MOST_MESSAGES, Account, Chat, Listing, Member, Phase, Platform, checked, is_signed
+from .platform import (
+    MOST_MESSAGES,
+    Account,
+    Chat,
+    Listing,
+    Member,
+    Phase,
+    Platform,
+    checked,
+    is_signed,
+    names_by_id,
+)
 
 _MESSAGES_A_PAGE = 20
 _ACTIVITY = 2
@@ -97,6 +108,13 @@ class Chatwoot(Platform):
     async def members(self) -> dict[str, Member]:
         agents = await self.client.read(f"{self._account}/agents")
         return {str(it["id"]): _STATUSES.get(it["availability_status"], Member("offline")) for it in agents}
+
+    @checked
+    async def names(self) -> Names:
+        agents = await self.client.read(f"{self._account}/agents")
+        inboxes = (await self.client.read(f"{self._account}/inboxes"))["payload"]
+        link = f"{self.url}/app{self._account.removeprefix('/api/v1')}/conversations/{CHAT_ID}"
+        return Names(names_by_id(agents), names_by_id(inboxes), link)
 
     @checked
     async def queue_members(self) -> dict[str, list[str] | None]:

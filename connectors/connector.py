@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 from ..engine.events import MAX_ID_CHARACTERS
 from ..engine.inputs.times import iso
 from ..runtime.backend import Backend, Owner, StandingBy, Unavailable
+from ..runtime.connector_settings import Names
 from ..runtime.picks import Picker
 from ..runtime.routing import ScoreReader
 from ..runtime.settings import RuntimeSettings
@@ -94,6 +95,9 @@ class Connector(Collector):
             it for it in logged_actions(self._table) if conversation_id in (None, it["conversation_id"])
         )
         return [*islice(entries, limit)][::-1]
+
+    async def names(self) -> Names:
+        return await self._platform.names()
 
     def status(self) -> dict[str, Any]:
         """A process that stands by gives the owner's."""

@@ -9,8 +9,9 @@ from typing import Any
 import orjson
 
 from ..runtime.backend import BadWebhook
+from ..runtime.connector_settings import CHAT_ID, Names
 from .client import segment
-from .platform import Account, Chat, Listing, Member, Phase, Platform, checked, is_signed
+from .platform import Account, Chat, Listing, Member, Phase, Platform, checked, is_signed, names_by_id
 
 _VERSION = "2.16"
 _PAGE = 150
@@ -87,6 +88,14 @@ class Intercom(Platform):
             for it in admins
             if it.get("has_inbox_seat", True)
         }
+
+    @checked
+    async def names(self) -> Names:
+        admins, teams = [(await self.client.read(f"/{kind}"))[kind] for kind in ("admins", "teams")]
+        workspace = segment((await self.client.read("/me"))["app"]["id_code"])
+        site = self.url.replace("//api.", "//app.").replace(".intercom.io", ".intercom.com")
+        link = f"{site}/a/inbox/{workspace}/inbox/conversation/{CHAT_ID}"
+        return Names(names_by_id(admins), names_by_id(teams), link)
 
     @checked
     async def queue_members(self) -> dict[str, list[str] | None]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, ParamSpec, TypeVar
 
 from ..engine.events import Status
 from ..models.errors import EbbtideError
-from ..runtime.connector_settings import ConnectorSettings
+from ..runtime.connector_settings import ConnectorSettings, Names
 from .client import Client, PlatformError
 
 CHATS_AT_ONCE = 4
@@ -88,6 +88,10 @@ async def at_once(work: Callable[[str], Awaitable[None]], names: Iterable[str]) 
         raise failures[0]
 
 
+def names_by_id(records: Iterable[Any], key: str = "id") -> dict[str, str]:
+    return {str(it[key]): str(it["name"]) for it in records if it.get("name")}
+
+
 def is_signed(signature: str | None, secret: str, algorithm: str, content: bytes) -> bool:
     """`signature` is like sha256=HEX."""
     wanted = f"{algorithm}={hmac.new(secret.encode(), content, algorithm).hexdigest()}"
@@ -104,6 +108,7 @@ class Platform(ABC):
     auto_close_advice: ClassVar[str]
 
     def __init__(self, settings: ConnectorSettings, url: str, token: str) -> None:
+        self.url = url.rstrip("/")
         self.client = Client(url, self.headers_for(token))
         secret = settings.webhook_secret
         self.webhook_secrets = [secret.get_secret_value()] if secret and secret.get_secret_value() else []
@@ -130,6 +135,10 @@ class Platform(ABC):
 
     @abstractmethod
     def members(self) -> Awaitable[dict[str, Member]]: ...
+
+    @abstractmethod
+    def names(self) -> Awaitable[Names]:
+        """For the dashboard. They are never stored."""
 
     @abstractmethod
     def queue_members(self) -> Awaitable[dict[str, list[str] | None]]:

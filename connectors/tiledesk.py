@@ -10,9 +10,9 @@ from typing import Any
 
 from ..engine.inputs.times import parse_time
 from ..runtime.backend import BadWebhook
-from ..runtime.connector_settings import ConnectorSettings
+from ..runtime.connector_settings import CHAT_ID, ConnectorSettings, Names
 from .client import segment
-from .platform import MOST_MESSAGES, Account, Chat, Listing, Member, Platform, checked
+from .platform import MOST_MESSAGES, Account, Chat, Listing, Member, Platform, checked, names_by_id
 
 _PAGE = 100
 _TOUCH_SECONDS = 0.5
@@ -102,6 +102,21 @@ class Tiledesk(Platform):
                 capacity = limit if isinstance(limit, int) and limit >= 0 else None
                 members[it["id_user"]["_id"]] = Member("online" if it["user_available"] else "away", capacity)
         return members
+
+    @checked
+    async def names(self) -> Names:
+        users = [
+            it["id_user"]
+            for it in await self.client.read(f"{self._project}/project_users")
+            if it.get("id_user")
+        ]
+        agents = {
+            it["_id"]: f"{it.get('firstname') or ''} {it.get('lastname') or ''}".strip() for it in users
+        }
+        departments = await self.client.read(f"{self._project}/departments/allstatus")
+        site = self.url.removesuffix(self.api_suffix).replace("//api.tiledesk.com", "//panel.tiledesk.com")
+        link = f"{site}/dashboard/#/project{self._project}/wsrequest/{CHAT_ID}/messages"
+        return Names({key: it for key, it in agents.items() if it}, names_by_id(departments, "_id"), link)
 
     @checked
     async def queue_members(self) -> dict[str, list[str] | None]:

@@ -197,6 +197,8 @@ class PoolStatus(OutputRecord):
     """The pool has gone silent, so its feed may be down and its signals are held."""
     clock_error: _Optional[str] = None
     """What is wrong with a producer's clock, while closes are held for that."""
+    shadow: _Optional[Literal["all", "some", "none"]] = None
+    """Which of its queues are in shadow mode."""
     waiting: _Optional[Count] = None
     waiting_unassigned: _Optional[Count] = None
     longest_waiting_since: _Optional[Time] = None

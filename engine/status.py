@@ -92,12 +92,18 @@ def _status_of(pool: Pool, now: float) -> dict[str, Any]:
         "agents": sum(agent.version > 0 for agent in pool.agents.by_id.values()),
         "held": pool.silence.alarm,
         "clock_error": pool.clocks.error,
+        "shadow": _in_shadow(pool),
         "waiting": len(pool.conversations.waiting),
         "waiting_unassigned": len(pool.conversations.waiting.unassigned),
         "longest_waiting_since": iso(since) if since < math.inf else None,
         "queued": [],
         "hours": [_hours_now(queue, own, now) for queue, own in hours] or None,
     }
+
+
+def _in_shadow(pool: Pool) -> str:
+    modes = {policy.rule.shadow for policy in pool.policies.by_queue.values()}
+    return "some" if len(modes) > 1 else "all" if True in modes else "none"
 
 
 def _hours_now(queue: str | None, hours: Hours, now: float) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The `[connector]` settings. Workers read them too, since their progress waits for the connector."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ConfigDict, Field, SecretStr
@@ -10,6 +10,22 @@ from ..engine.section import Seconds, Section
 
 PlatformName = Literal["tiledesk", "chatwoot", "intercom"]
 ActionName = Literal["remind", "warn", "close", "assign"]
+
+CHAT_ID = "{id}"
+
+
+class Names(NamedTuple):
+    """How a platform shows things to people. The keys are ids."""
+
+    agents: dict[str, str]
+    queues: dict[str, str]
+    chat_url: str | None = None
+
+
+def _chat_address(url: str) -> str:
+    if not url.startswith(("http://", "https://")) or CHAT_ID not in url:
+        raise ValueError(f"must be an address like https://chat.example.com/chats/{CHAT_ID}")
+    return url
 
 
 def _web_address(url: str) -> str:
@@ -37,6 +53,8 @@ class ConnectorSettings(Section):
     token_file: Path | None = None
     webhook_url: _Address | None = None
     webhook_secret: SecretStr | None = None
+    chat_url: Annotated[str, AfterValidator(_chat_address)] | None = None
+    """Where people open a chat, for the dashboard's links. It needs no `platform`."""
     sync_seconds: float = Field(30.0, ge=0.1, le=3600)
     actions: frozenset[ActionName] = frozenset()
     max_closes_per_minute: int = Field(30, ge=1)

@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from ..runtime.backend import Backend, Consume
+from ..runtime.connector_settings import Names
 from ..runtime.picks import Picker
 from ..runtime.probes import add_probes, listening
 from ..runtime.routing import ScoreReader
@@ -31,7 +32,10 @@ class Service:
         self.client = client or ScoreReader()
         self.picker = Picker(self.client)
         self.app = web.Application(middlewares=[refusals_as_json, guard(token)])
+        self.backend: Backend | None = None
         self.connector: Connector | None = None
+        self.names = Names({}, {})
+        """For the dashboard, where no connector knows them. Its `chat_url` wins over a connector's."""
         self._token = token
         self._listeners: list[Consume] = []
         RoutingRoutes(self.client, self.picker).add_to(self.app)
@@ -47,6 +51,7 @@ class Service:
         def why_not_ready() -> list[str]:
             return (connector.why_not_ready() if connector else []) + backend.why_not_ready()
 
+        self.backend, self.names = backend, Names({}, {}, settings.connector.chat_url)
         self.picker.ownership = backend.ownership
         ConnectorRoutes(connector, backend.registry).add_to(self.app)
         if connector:

@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, Counter
 from pydantic import BaseModel, Field
 
 from ..runtime.backend import BadWebhook
+from ..runtime.connector_settings import Names
 from .errors import Refusal
 from .guard import WEBHOOK_PATH
 from .requests import Allowance, read_body, validated
@@ -24,6 +25,8 @@ class Connector(Protocol):
     async def pause(self, is_paused: bool) -> None: ...
 
     async def actions(self, conversation_id: str | None, limit: int) -> list[dict[str, Any]]: ...
+
+    async def names(self) -> Names: ...
 
     def status(self) -> dict[str, Any]: ...
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from ...engine.warmup import warm_up
 from ...models.errors import EbbtideError
-from ...runtime.backend import Consume
+from ...runtime.backend import Backend, Consume
 from ...service.app import Service
 from ...service.dashboard import add_dashboard
 from ...streams.kafka.clients import quieten_aiokafka
@@ -25,14 +25,14 @@ from ..demo.local_kafka import KafkaUnavailable, local_kafka
 from ..demo.on_kafka import run_on_kafka
 from ..demo.stopping import Stopping, interrupt
 from ..demo.ticker import Ticker, say
-from ..demo.traffic import AGENTS, SPEED, demo_settings, endless_traffic
+from ..demo.traffic import AGENTS, SPEED, demo_names, demo_settings, endless_traffic
 from ..demo.without_kafka import run_without_kafka
 from ..loop import run_async
 from ..options import add_config, add_setting, settings_from
 
 _CONNECTION = {"bootstrap", "security", "replication_factor"}
 
-_Source = Callable[[Consume], Coroutine[Any, Any, None]]
+_Source = Callable[[Consume, Callable[[Backend], None]], Coroutine[Any, Any, None]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +65,7 @@ def run(args: argparse.Namespace) -> None:
     traffic, engine_settings = endless_traffic(), Settings(**demo_settings())
     warm_up(engine_settings)  # the worker then finds its kernels cached
     service = Service(RoutingClient(settings=engine_settings))
+    service.names = demo_names()
     with suppress(KeyboardInterrupt, asyncio.CancelledError), ExitStack() as stack:
         stopping.action = interrupt
         if settings := None if args.in_process else _find_kafka(given, stack):
@@ -101,7 +102,10 @@ async def _demonstrate(
         service.consume(topic, record)
         ticker.take(topic, record)
 
-    feeding = asyncio.create_task(source(consume))
+    def show(backend: Backend) -> None:
+        service.backend = backend
+
+    feeding = asyncio.create_task(source(consume, show))
     showing = asyncio.create_task(_show(service, ticker, args))
     stopping.action = partial(loop.call_soon_threadsafe, showing.cancel)
     await asyncio.wait([feeding, showing], return_when=asyncio.FIRST_COMPLETED)

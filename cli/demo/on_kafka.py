@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
@@ -15,8 +15,9 @@ from pydantic import SecretStr
 from ...engine.events import Assignment, Message, Presence
 from ...models.errors import EbbtideError
 from ...models.model import save_model
-from ...runtime.backend import Consume
+from ...runtime.backend import Backend, Consume
 from ...service.app import TOPICS
+from ...streams.backend import KafkaBackend
 from ...streams.kafka.clients import admin
 from ...streams.kafka.topics import ensure_topics
 from ...streams.routing_follower import follow
@@ -31,10 +32,14 @@ _CLEAN_UP = "import os, shutil\nshutil.rmtree(sys.argv[2], True)\nos.kill(int(sy
 
 
 async def run_on_kafka(
-    settings: Settings, traffic: Iterator[Message | Assignment | Presence], consume: Consume
+    settings: Settings,
+    traffic: Iterator[Message | Assignment | Presence],
+    consume: Consume,
+    show: Callable[[Backend], None],
 ) -> None:
     """Until cancelled. The settings' prefix must be the demo's own, as its topics are then deleted."""
-    async with _own_topics(settings):
+    show(backend := KafkaBackend(settings))
+    async with _own_topics(settings), backend.connected():
         # The past is sent while the worker starts, so it finds a backlog there, and nothing is late.
         feeding = asyncio.create_task(publish(settings, traffic, now_is=NOW))
         try:

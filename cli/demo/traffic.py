@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, product
 from typing import Any
 
 from ...engine.events import Assignment, Message, Presence
@@ -10,6 +10,7 @@ from ...models.model import BUILT_IN, HOUR, Model, PerDirection
 from ...offline.log import Log, events_of, times_of
 from ...offline.traffic import simulate_centre
 from ...offline.traffic.centre import START
+from ...runtime.connector_settings import Names
 
 SPEED = 60
 AGENTS = 30
@@ -20,6 +21,9 @@ NOW = START + HISTORY_SECONDS
 _CAPACITY = 8
 _PLATFORM_CLOSES_AT = 0.997  # well after the signal, so that premature signals show
 _ROUND_CONVERSATIONS = 10_000
+_OLD_TIMEOUT_SECONDS = 4 * HOUR / SPEED
+_REMIND_SECONDS, _ANSWERED_WITHIN_SECONDS = 4.0, 12.0
+_FIRST_NAMES = "Amara Ben Chloé Dev Elena Farid Grace Hugo Ines Jonas"
 
 
 def demo_model() -> Model:
@@ -33,12 +37,19 @@ def demo_model() -> Model:
         beta=PerDirection.of(SPEED * paper.betas),
         dial_beta=paper.dial_beta and SPEED * paper.dial_beta,
         calibration={"return_seconds": returns},
+        present_timeout_seconds=_OLD_TIMEOUT_SECONDS,
     )
 
 
 def demo_settings() -> dict[str, Any]:
     """Waits are as short as the traffic is quick. Signals from before the start are backfill."""
-    return {"model": demo_model(), "lateness_seconds": 0.5, "backfill_after_seconds": 3.0}
+    waits = {"lateness_seconds": 0.5, "backfill_after_seconds": 3.0}
+    return {"model": demo_model(), "rule": {"reply_within_seconds": _REMIND_SECONDS}, **waits}
+
+
+def demo_names() -> Names:
+    people = product(("Berg", "Okafor", "Rossi"), _FIRST_NAMES.split())
+    return Names({f"a{number}": f"{first} {last}" for number, (last, first) in enumerate(people, 1)}, {})
 
 
 def endless_traffic() -> Iterator[Message | Assignment | Presence]:
@@ -60,6 +71,18 @@ def _round(seed: int) -> Log:
 def _rounds(log: Log) -> Iterator[Message | Assignment | Presence]:
     shift = 0.0
     for seed in count(2):
-        yield from (event._replace(timestamp=event.timestamp + shift) for event in events_of(log))
+        yield from (event._replace(timestamp=event.timestamp + shift) for event in _with_questions(log))
         shift += float(times_of(log.assignments)[-1]) - START + 1
         log = _round(seed)
+
+
+def _with_questions(log: Log) -> list[Message | Assignment | Presence]:
+    """The model knows no text. So what an agent soon answers was a question, and the rest needed no reply."""
+    events, answered_at = list(events_of(log)), dict[str, float]()
+    for place in reversed(range(len(events))):
+        if isinstance(it := events[place], Message) and it.sender == "agent":
+            answered_at[it.conversation_id] = it.timestamp
+        elif isinstance(it, Message):
+            wait = answered_at.get(it.conversation_id, math.inf) - it.timestamp
+            events[place] = it._replace(needs_reply=wait < _ANSWERED_WITHIN_SECONDS)
+    return events

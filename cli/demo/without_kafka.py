@@ -3,12 +3,12 @@
 import asyncio
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ...engine.events import Assignment, Event, Message, Presence
 from ...local.backend import opening
-from ...runtime.backend import Consume, Inputs
+from ...runtime.backend import Backend, Consume, Inputs
 from ...runtime.settings import RuntimeSettings
 from .traffic import NOW
 
@@ -16,13 +16,17 @@ _STEP_SECONDS = 0.1
 
 
 async def run_without_kafka(
-    settings: RuntimeSettings, traffic: Iterator[Message | Assignment | Presence], consume: Consume
+    settings: RuntimeSettings,
+    traffic: Iterator[Message | Assignment | Presence],
+    consume: Consume,
+    show: Callable[[Backend], None],
 ) -> None:
-    """Until cancelled."""
+    """Until cancelled. `show` is given the backend."""
     with (
         tempfile.TemporaryDirectory(prefix="ebbtide-demo-") as folder,
         opening(Path(folder), settings, consume) as backend,
     ):
+        show(backend)
         steps = _due_events(traffic)
         await backend.append(
             Inputs(next(steps))

@@ -1,35 +1,45 @@
-"""The live page: its files, and the one request that it repeats every second."""
+"""The live page: its files, and the requests that it repeats every second."""
 
+from collections.abc import Awaitable, Callable
 from importlib.resources import files
+from typing import TypeVar
 
 import orjson
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from ..app import Service
+from ..guard import SWITCH_PATHS
 from ..requests import validated
-from .board import Board
-from .view import Query, view
+from .activity import ActivityQuery
+from .answers import Answers
+from .chat import ChatQuery
+from .head import PoolQuery
+from .now import NowQuery
+from .paging import Json
+from .results import ResultsQuery
+from .view import Query
 
 __all__ = ["add_dashboard"]
 
-_STATE = "/dashboard/state"
+_Query = TypeVar("_Query", bound=PoolQuery)
+
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
 
 def add_dashboard(service: Service) -> None:
     """Serve the page at `/`. Call it before the service consumes its first record."""
-    board = Board()
-    service.subscribe(board.take)
-
-    async def state(request: web.Request) -> web.Response:
-        query = validated(Query, request.query)
-        connector = service.connector.status() if service.connector else None
-        body = orjson.dumps(view(board, query, service.client) | {"connector": connector})
-        return web.Response(body=body, content_type="application/json")
-
-    service.app.router.add_get(_STATE, state)
+    answers = Answers(service)
+    service.subscribe(answers.board.take)
+    for name, handler in (
+        ("now", _answering(NowQuery, answers.now)),
+        ("chat", _answering(ChatQuery, answers.chat)),
+        ("results", _answering(ResultsQuery, answers.results)),
+        ("activity", _answering(ActivityQuery, answers.activity)),
+        ("state", _answering(Query, answers.state)),
+    ):
+        service.app.router.add_get(f"/dashboard/{name}", handler)
     service.app.on_response_prepare.append(_ask_for_no_password)
     for file in files(__name__).joinpath("static").iterdir():
         if content_type := _TYPES.get(file.name.rpartition(".")[2]):
@@ -37,9 +47,17 @@ def add_dashboard(service: Service) -> None:
             service.app.router.add_get(path, _sending(file.read_bytes(), content_type))
 
 
+def _answering(kind: type[_Query], answer: Callable[[_Query], Awaitable[Json]]) -> Handler:
+    async def send(request: web.Request) -> web.Response:
+        body = orjson.dumps(await answer(validated(kind, request.query)))
+        return web.Response(body=body, content_type="application/json")
+
+    return send
+
+
 async def _ask_for_no_password(request: web.Request, response: web.StreamResponse) -> None:
     """Once the token has changed, a Basic challenge would open the browser's dialog on every poll."""
-    if request.path == _STATE and response.status == 401:
+    if response.status == 401 and (request.path.startswith("/dashboard/") or request.path in SWITCH_PATHS):
         response.headers["WWW-Authenticate"] = 'Bearer realm="Ebbtide"'
 
 

@@ -13,7 +13,9 @@ from pydantic import ValidationError
 from ...engine.events import DEFAULT_POOL
 from ...engine.inputs.times import parse_time
 from ...engine.records import ClosureRecord, ListedConversation, ScoreRecord, WorkerStatus
+from ...engine.routing.agent_table import absent_after
 from ...engine.section import DAY
+from ...engine.settings import EngineSettings
 from ...models.errors import explain
 from .residual_records import DialRecord, FitRecord, PointsRecord
 from .traces import MOST_HANDS, Piece, Traces
@@ -38,7 +40,23 @@ class ConversationRow(NamedTuple):
     waiting_since: float | None
     signal: str | None
     closes_at: float | None
+    withheld: bool
     piece: Piece | None
+
+    @property
+    def is_counting(self) -> bool:
+        return self.signal is None or self.signal == "warn"
+
+    def facts(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if name != "piece"}
+
+
+def urgency(conversation: ConversationRow) -> tuple[bool, float, str]:
+    """The next to be signalled first, then those that have been, the latest first."""
+    at = conversation.closes_at
+    if conversation.is_counting:
+        return False, math.inf if at is None else at, conversation.id
+    return True, -(at or 0.0), conversation.id
 
 
 class AgentRow(NamedTuple):
@@ -56,6 +74,14 @@ class AgentRow(NamedTuple):
     terms: list[tuple[float, float, float]]
     """Decay per second, then messages within 30 seconds and within 5 minutes."""
     conversations: dict[str, ConversationRow]
+
+    def state(self, settings: EngineSettings, now: float) -> str:
+        """The agent's presence, or why the router does not go by it."""
+        if self.bot:
+            return "bot"
+        limit = absent_after(settings, self.absent_after_seconds)
+        is_absent = self.seen_at is not None and now - self.seen_at >= limit
+        return "absent" if is_absent and self.status == "online" else self.status
 
     def expected(self, now: float) -> tuple[float, float]:
         age, soon, later = max(now - self.at, 0.0), 0.0, 0.0
@@ -226,6 +252,7 @@ def _conversation(score: ScoreRecord, it: ListedConversation, decays: tuple[floa
         waiting_since=_time(it.waiting_since),
         signal=it.signal,
         closes_at=_time(it.closes_at),
+        withheld=it.withheld,
         piece=piece if last_message_at else None,
     )
 

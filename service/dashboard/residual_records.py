@@ -25,6 +25,7 @@ class DialRecord(OutputRecord):
 
 
 class RiskFigures(OutputRecord):
+    target: float | None = None
     promised: float | None = None
     realised: float | None = None
     interval: tuple[float, float] = (0.0, 1.0)

@@ -1,34 +1,26 @@
-"""One screenful of the board. Lists are filtered, sorted and paged here, so its size is bounded."""
+"""The model's view, which is `/dashboard/state`."""
 
 import heapq
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
-from ...engine.events import DEFAULT_POOL
 from ...engine.records import PoolStatus
-from ...engine.routing.agent_table import absent_after
-from ...engine.settings import EngineSettings
 from ...runtime.routing import ScoreReader
-from .board import AgentRow, Board, ConversationRow, PoolBoard, QueueBoard, SignalRow
-from .workers import workers_of
+from .board import AgentRow, Board, ConversationRow, PoolBoard, QueueBoard, SignalRow, urgency
+from .head import ChosenPool, PoolQuery
+from .paging import Json, page_of
 
-FORMAT = 2
 _FEATURED_AMONG = 25
 _FEATURED_SECONDS = 10.0
 _FEATURED_MESSAGES = 10
 _HIGHEST_LOAD = 20
-_MOST_HOURS = 12
-
-Json = dict[str, Any]
-_Item = TypeVar("_Item")
 
 
-class Query(BaseModel):
-    pool: str | None = None
+class Query(PoolQuery):
     queue: str | None = None
     """Whose risk and fit to show. Empty for the conversations that name no queue."""
     search: str = ""
@@ -40,48 +32,21 @@ class Query(BaseModel):
     conversations_page: int = Field(0, ge=0)
     signals_kind: str | None = None
     signals_page: int = Field(0, ge=0)
-    rows: int = Field(8, ge=1, le=100)
 
 
-def view(board: Board, query: Query, client: ScoreReader) -> Json:
-    now = client.clock()
-    names = sorted({*board.pools, *(name for status in board.statuses.values() for name in status.pools)})
-    name = query.pool or (DEFAULT_POOL if DEFAULT_POOL in names or not names else names[0])
-    pool = board.pools.get(name) or PoolBoard()
-    listed = [it for agent in pool.agents.values() for it in agent.conversations.values()]
-    work = {agent.id: agent.expected(now) for agent in pool.agents.values()}
-    states = {agent.id: _state_of(agent, client.settings, now) for agent in pool.agents.values()}
-    statuses = [status.pools[name] for status in board.statuses.values() if name in status.pools]
-    status = statuses[0] if statuses else PoolStatus()
-    return {
-        "format": FORMAT,
-        "now": now,
-        "pool": name,
-        "pools": names,
-        "stale_reason": client.stale_reason(name),
-        "held": any(it.held for it in statuses),
-        "clock_error": status.clock_error,
-        "skipped": board.skipped + client.skipped_records,
-        "totals": _totals(pool, work, states) | {"open": status.conversations},
-        "waiting": _waiting(pool, listed, status),
-        "hours": _hours(status),
-        "agents": _agents(pool, work, states, query),
-        "conversations": _conversations(listed, query, now),
-        "conversation": _detail(board, name, query.conversation or _featured(board, name, listed, now)),
-        "signals": _signals(pool, query),
-        "queues": [_queue_in_brief(queue) for queue in _queues(pool)],
-        "fit": _fit(pool, query),
-        "last_dial": pool.dial and pool.dial.model_dump(),
-        "workers": workers_of(board.statuses, now),
-    }
-
-
-def _page(
-    items: Sequence[_Item], order: Callable[[_Item], Any], row: Callable[[_Item], Json], page: int, rows: int
-) -> Json:
-    page = min(page, max(len(items) - 1, 0) // rows)
-    shown = heapq.nsmallest((page + 1) * rows, items, key=order)[page * rows :]
-    return {"total": len(items), "page": page, "first": page * rows, "rows": list(map(row, shown))}
+def model_parts(board: Board, chosen: ChosenPool, query: Query, client: ScoreReader) -> Iterator[Json]:
+    """A few fields at a time. Records may be taken in between."""
+    now, (name, pool, status, _) = client.clock(), chosen
+    agents = list(pool.agents.values())
+    work = {agent.id: agent.expected(now) for agent in agents}
+    yield {"queues": [_queue_in_brief(queue) for queue in _queues(pool)], "fit": _fit(pool, query)}
+    states = {agent.id: agent.state(client.settings, now) for agent in agents}
+    yield {"totals": _totals(agents, work, states) | {"open": status.conversations}}
+    listed = [it for agent in agents for it in agent.conversations.values()]
+    yield {"waiting": _waiting(pool, listed, status), "agents": _agents(agents, work, states, query)}
+    yield {"conversations": _conversations(listed, query, now)}
+    yield {"conversation": _detail(board, name, query.conversation or _featured(board, name, listed, now))}
+    yield {"signals": _signals(pool, query), "last_dial": pool.dial and pool.dial.model_dump()}
 
 
 def _matching(query: Query) -> Callable[[str, str | None], bool]:
@@ -94,15 +59,6 @@ def _matching(query: Query) -> Callable[[str, str | None], bool]:
         return text in conversation_id.casefold() or text in (agent_id or "").casefold()
 
     return matches
-
-
-def _state_of(agent: AgentRow, settings: EngineSettings, now: float) -> str:
-    """The agent's presence, or why the router does not go by it."""
-    if agent.bot:
-        return "bot"
-    limit = absent_after(settings, agent.absent_after_seconds)
-    is_absent = agent.seen_at is not None and now - agent.seen_at >= limit
-    return "absent" if is_absent and agent.status == "online" else agent.status
 
 
 def _waiting(pool: PoolBoard, listed: list[ConversationRow], status: PoolStatus) -> Json:
@@ -121,14 +77,7 @@ def _waiting(pool: PoolBoard, listed: list[ConversationRow], status: PoolStatus)
     }
 
 
-def _hours(status: PoolStatus) -> Json:
-    """The pool's own hours first, then those of its queues."""
-    hours = sorted(status.hours or (), key=lambda it: it.queue or "")
-    return {"total": len(hours), "rows": [it.model_dump() for it in hours[:_MOST_HOURS]]}
-
-
-def _totals(pool: PoolBoard, work: dict[str, tuple[float, float]], states: dict[str, str]) -> Json:
-    agents = pool.agents.values()
+def _totals(agents: list[AgentRow], work: dict[str, tuple[float, float]], states: dict[str, str]) -> Json:
     online = [agent for agent in agents if states[agent.id] == "online"]
     loads = Counter(min(agent.concurrency, _HIGHEST_LOAD) for agent in online)
     return {
@@ -145,7 +94,7 @@ def _totals(pool: PoolBoard, work: dict[str, tuple[float, float]], states: dict[
 
 
 def _agents(
-    pool: PoolBoard, work: dict[str, tuple[float, float]], states: dict[str, str], query: Query
+    agents: list[AgentRow], work: dict[str, tuple[float, float]], states: dict[str, str], query: Query
 ) -> Json:
     orders: dict[str, Callable[[AgentRow], Any]] = {
         "work": lambda it: (-work[it.id][1], it.id),
@@ -160,24 +109,16 @@ def _agents(
             for name in ("id", "seen_at", "concurrency", "capacity", "replies_owed")
         }
         soon, later = work[agent.id]
-        return shown | {"status": states[agent.id], "expected_30s": soon, "expected_5min": later}
+        return shown | {
+            "agent_id": agent.id,
+            "status": states[agent.id],
+            "expected_30s": soon,
+            "expected_5min": later,
+        }
 
-    agents = list(pool.agents.values())
     if text := query.search.strip().casefold():
         agents = [it for it in agents if any(text in name.casefold() for name in (it.id, *it.conversations))]
-    return _page(agents, orders[query.agents_by], row, query.agents_page, query.rows)
-
-
-def _is_counting(conversation: ConversationRow) -> bool:
-    return conversation.signal is None or conversation.signal == "warn"
-
-
-def _urgency(conversation: ConversationRow) -> tuple[bool, float, str]:
-    """The next to be signalled first, then those that have been, the latest first."""
-    at = conversation.closes_at
-    if _is_counting(conversation):
-        return False, math.inf if at is None else at, conversation.id
-    return True, -(at or 0.0), conversation.id
+    return page_of(agents, orders[query.agents_by], row, query.agents_page, query.rows)
 
 
 def _longest_wait(conversation: ConversationRow) -> tuple[float, str]:
@@ -185,8 +126,8 @@ def _longest_wait(conversation: ConversationRow) -> tuple[float, str]:
 
 
 _SHOWN: dict[str, Callable[[ConversationRow], bool]] = {
-    "counting": _is_counting,
-    "signalled": lambda it: not _is_counting(it),
+    "counting": lambda it: it.is_counting,
+    "signalled": lambda it: not it.is_counting,
     "owed": lambda it: it.reply_owed,
 }
 
@@ -199,14 +140,10 @@ def _conversations(listed: list[ConversationRow], query: Query, now: float) -> J
         listed = list(filter(shown, listed))
 
     def row(it: ConversationRow) -> Json:
-        return _facts(it) | {"p_done": it.piece and it.piece.p_done(now)}
+        return it.facts() | {"p_done": it.piece and it.piece.p_done(now)}
 
-    order = _longest_wait if query.conversations_show == "owed" else _urgency
-    return _page(listed, order, row, query.conversations_page, query.rows)
-
-
-def _facts(conversation: ConversationRow) -> Json:
-    return {name: value for name, value in conversation._asdict().items() if name != "piece"}
+    order = _longest_wait if query.conversations_show == "owed" else urgency
+    return page_of(listed, order, row, query.conversations_page, query.rows)
 
 
 def _featured(board: Board, pool: str, listed: list[ConversationRow], now: float) -> str | None:
@@ -234,7 +171,7 @@ def _detail(board: Board, name: str, conversation_id: str | None) -> Json | None
         pieces = [listed.piece]
     return {
         "id": conversation_id,
-        "open": listed and _facts(listed),
+        "open": listed and listed.facts(),
         "pieces": [piece._asdict() for piece in pieces],
         "messages": trace.message_times() if trace else [],
         "hands": trace.hands() if trace else [],
@@ -249,7 +186,7 @@ def _signals(pool: PoolBoard, query: Query) -> Json:
         for it in reversed(pool.signals)
         if (not kind or it.kind == kind) and matches(it.conversation_id, it.agent_id)
     ]
-    return _page(signals, lambda it: -it.at, SignalRow.model_dump, query.signals_page, query.rows)
+    return page_of(signals, lambda it: -it.at, SignalRow.model_dump, query.signals_page, query.rows)
 
 
 def _queues(pool: PoolBoard) -> list[QueueBoard]:

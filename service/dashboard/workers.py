@@ -15,14 +15,14 @@ def workers_of(statuses: Mapping[int, WorkerStatus], now: float) -> list[dict[st
     count = max(statuses.values(), key=lambda status: status.at).partitions if statuses else 0
     for partition in sorted(statuses.keys() & range(count)):
         owned[statuses[partition].worker].append(statuses[partition])
-    rows = [_worker(name, of_worker, now) for name, of_worker in owned.items()]
+    rows = [worker_row(name, of_worker, now) for name, of_worker in owned.items()]
     if missing := sorted(range(count) - statuses.keys()):
         nothing = dict.fromkeys(("worker", "age_seconds", "lag_seconds", "conversations"))
         rows.append(nothing | {"state": "missing", "partitions": missing})
     return rows
 
 
-def _worker(name: str | None, statuses: list[WorkerStatus], now: float) -> dict[str, Any]:
+def worker_row(name: str | None, statuses: list[WorkerStatus], now: float) -> dict[str, Any]:
     age = max(now - min(status.at for status in statuses), 0.0)
     lags = [max(status.at - status.progress, 0.0) for status in statuses if status.progress is not None]
     lag = max(lags) if len(lags) == len(statuses) else None

@@ -4,7 +4,7 @@ export const byId = (id) => document.getElementById(id);
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children.filter((child) => child != null && child !== false));
+  node.append(...children.filter((child) => child != null && child !== false && child !== ""));
   return node;
 }
 
@@ -36,10 +36,32 @@ function update(old, node) {
   show(old, ...node.childNodes);
 }
 
-export const idText = (id) => (id == null ? "–" : html("bdi", { class: "id", title: id }, id));
+const END_LENGTH = 8;
+
+function sharedEnd(first, second) {
+  let length = 0;
+  while (length < first.length && first.at(-1 - length) === second.at(-1 - length)) length += 1;
+  return length;
+}
+
+/** A long id gives way in the middle, and keeps the last part that tells it from those it is `among`. */
+export function idText(id, among = []) {
+  if (id == null) return "–";
+  const letters = [...id];
+  const shared = Math.max(0, ...among.filter((other) => other !== id).map((other) => sharedEnd(letters, [...other])));
+  const cut = Math.max(letters.length - END_LENGTH - (shared > END_LENGTH / 2 ? shared : 0), 0);
+  const parts = cut > 2 ? [letters.slice(0, cut), letters.slice(cut)] : [letters];
+  return html("bdi", { class: "id", title: id }, ...parts.map((part) => html("span", {}, part.join(""))));
+}
+
 export const badge = (text, tone = "") => html("span", { class: `badge ${tone}` }, text);
 export const empty = (text) => html("p", { class: "empty" }, text);
 export const fact = (name, ...value) => html("div", {}, html("dt", {}, name), html("dd", {}, ...value));
+
+export function tile(name, figure, note) {
+  const parts = [html("dd", { class: "figure" }, ...[figure].flat()), html("dd", { class: "note" }, ...[note].flat())];
+  return html("div", { class: "card" }, html("dt", {}, name), ...parts);
+}
 
 /** A bar filled to `share`, with its value beside it. */
 export function meter(share, text, tone = "") {

@@ -3,20 +3,21 @@
 import { byId, empty, fact, html, idText, meter, offer, show, svg } from "./dom.js";
 import { count, number, percent } from "./format.js";
 import { Plot, label, line, pathOf } from "./plot.js";
+import { queueText } from "./words.js";
 
 const UNIT = 58; // the dial's radius where the messages seen equal those expected
 const RIM = 88;
-const BASES = { shadow: "shadow signal", holdout: "held-out signal" };
+const BASES = { shadow: "shadow close", holdout: "held-out close" };
 const RISK_BASES = {
   total: "The promise is the total risk: it covers every return.",
   added: "The promise is only the risk added to the old timeout's own, which is unknown.",
 };
 
 /** Beyond chance: the whole interval lies above the promise. */
-export const breaksPromise = ({ promised, interval, signals }) =>
+const breaksPromise = ({ promised, interval, signals }) =>
   signals > 0 && promised != null && interval[0] > promised;
 
-export const realised = (risk) => `${risk.lower_bound && risk.realised != null ? "≥ " : ""}${percent(risk.realised)}`;
+const realised = (risk) => `${risk.lower_bound && risk.realised != null ? "≥ " : ""}${percent(risk.realised)}`;
 
 function riskPicture(container, { risks, risk }, now) {
   const points = [...risks, { ...risks.at(-1), at: Math.max(now, risks.at(-1).at) }];
@@ -40,7 +41,7 @@ function riskPicture(container, { risks, risk }, now) {
 }
 
 function riskNote({ signals, premature, basis, risk_basis: riskBasis, lower_bound: partial, asked }) {
-  const noun = Object.hasOwn(BASES, basis) ? BASES[basis] : "signal";
+  const noun = Object.hasOwn(BASES, basis) ? BASES[basis] : "first close";
   return [
     `A message followed ${number(premature)} of ${count(signals, noun)}.`,
     Object.hasOwn(RISK_BASES, riskBasis) && ` ${RISK_BASES[riskBasis]}`,
@@ -62,7 +63,7 @@ function renderRisk(fit, now) {
     measured && fact("95% interval", value("area", risk.interval.map((end) => percent(end)).join("–"))),
   );
   show(byId("risk-note"), ...(measured ? riskNote(risk) : []));
-  show(container, measured ? riskPicture(container, fit, now) : empty("No signal to judge yet."));
+  show(container, measured ? riskPicture(container, fit, now) : empty("No close to judge yet."));
 }
 
 /** Clockwise from twelve. */
@@ -135,11 +136,11 @@ function renderDial({ fit, conversation, last_dial: last }) {
 
 export function renderFit(state) {
   const { fit, queues, now } = state;
-  const select = byId("queue");
+  const select = byId("fit-queue");
   select.hidden = queues.every(({ queue }) => queue == null);
   const choices = queues.map(({ queue, alarm, risk }) => [
     queue ?? "",
-    `${queue ?? "No queue"}${alarm || breaksPromise(risk) ? " (alarm)" : ""}`,
+    `${queue == null ? "No queue" : queueText(queue)}${alarm || breaksPromise(risk) ? " (alarm)" : ""}`,
   ]);
   offer(select, choices, fit?.queue ?? "");
   renderDial(state); // first, as it sets the height of the row

@@ -1,9 +1,9 @@
 // One conversation. Between messages each term's mass decays, and the rate is mass times decay.
 
-import { badge, byId, empty, fact, idText, show, svg } from "./dom.js";
+import { badge, byId, empty, fact, html, show, svg } from "./dom.js";
 import { duration, number, percent, toneOf } from "./format.js";
 import { Plot, label, line, pathOf, rounded } from "./plot.js";
-import { countdown } from "./tables.js";
+import { agentName, chatLink, queueName } from "./words.js";
 
 const HOUR = 3600;
 const MOST_DECADES = 5;
@@ -120,12 +120,18 @@ function picture(container, seen, now, paused) {
   );
 }
 
+/** Time left until the signal, or the signal if it has been sent. */
+export function countdown({ signal, closes_at: at }, now) {
+  if (signal && signal !== "warn") return badge(signal, toneOf(signal));
+  if (at == null) return "–";
+  return html("b", { class: "countdown" }, at > now ? duration(Math.ceil(at - now)) : "due");
+}
+
 function facts({ open, pieces, signals }, now, paused) {
   const piece = pieces.at(-1);
   if (!open) {
     const last = signals.at(-1);
     return [
-      fact("State", "Not with an agent"),
       last && fact("Last signal", badge(last.kind, toneOf(last.kind))),
       last && fact("P(done) then", percent(last.p_done)),
     ];
@@ -136,8 +142,8 @@ function facts({ open, pieces, signals }, now, paused) {
     fact("Rate", piece ? `${inBrief(rateAt(piece, now))} / h` : "–"),
     fact("Idle", open.last_message_at == null ? "–" : duration(now - open.last_message_at)),
     open.waiting_since != null && fact("Waiting", duration(now - open.waiting_since)),
-    fact("Agent", idText(open.agent_id)),
-    open.queue != null && fact("Queue", idText(open.queue)),
+    fact("Agent", agentName(open.agent_id)),
+    open.queue != null && fact("Queue", queueName(open.queue)),
   ];
 }
 
@@ -146,9 +152,9 @@ export function renderConversation({ conversation, hours, now }, chosen) {
   const container = byId("rate");
   byId("follow").hidden = !chosen;
   byId("following").hidden = Boolean(chosen) || !conversation;
-  show(byId("conversation-id"), conversation?.id);
+  show(byId("conversation-id"), conversation && chatLink(conversation.id));
   show(byId("conversation-facts"), ...(conversation ? facts(conversation, now, paused) : []));
-  if (!conversation) show(container, empty("No conversation is open."));
-  else if (!conversation.pieces.length) show(container, empty("No score has shown a message of this conversation."));
+  if (!conversation) show(container, empty("No chat is with an agent."));
+  else if (!conversation.pieces.length) show(container, empty("No rate has been seen for this chat since Ebbtide started."));
   else show(container, picture(container, conversation, now, paused));
 }

@@ -68,10 +68,19 @@ def have_ended(processes):
 
 
 def expect_a_full_page(page):
-    for table in ("agents", "conversations"):
+    for table in ("team", "quiet"):
         expect(page.locator(f"#{table} tbody tr")).to_have_count(8)
-    for part in ("#signals tbody tr", "#rate .ahead", "#risk-plot .rate", "#dial .wedge", "#workers .good"):
-        expect(page.locator(part).first).to_be_attached()
+    expect(page.locator("#team .name")).to_have_count(8)
+    page.locator("#quiet tbody a").first.click()
+    expect(page.locator(".story li").first).to_be_visible()
+    for view, parts in {
+        "Results": ["#figures .figure"],
+        "Activity": ["#decisions tbody tr"],
+        "Model": ["#rate .ahead", "#risk-plot .rate", "#dial .wedge", "#workers .good"],
+    }.items():
+        page.get_by_role("navigation", name="Views").get_by_role("link", name=view).click()
+        for part in parts:
+            expect(page.locator(part).first).to_be_attached()
 
 
 def test_on_a_given_broker_it_runs_a_worker_and_removes_only_its_own_topics(start, settings, topics, visit):
@@ -103,8 +112,9 @@ def test_serve_shows_the_same_page_from_the_topics(start, settings, topics, visi
     topics.send("shadow-closures", [{"id": "s", "conversation_id": "ana-0", "kind": "close", "at": NOW}])
     kafka = "--bootstrap", settings.bootstrap, "--prefix", settings.prefix
     page = visit(start(*kafka, "--port", "0", command=(*EBBTIDE, "serve")).said(r"Serving on (\S+)")[1])
-    expect(page.locator("#agents tbody tr")).to_contain_text(["ana2 / 4"])
-    expect(page.locator("#signals .badge")).to_have_text(["close", "shadow"])
+    expect(page.locator("#team tbody tr")).to_contain_text([re.compile("ana.*2 of 4")])
+    page.get_by_role("link", name="Activity").click()
+    expect(page.locator("#decisions .badge")).to_have_text(["Would close"])
     expect(page.get_by_role("alert")).to_contain_text("A worker is not reporting")
 
 

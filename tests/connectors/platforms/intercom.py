@@ -143,6 +143,7 @@ class Intercom(StandIn):
         self._team = []
         for method, path, handler in [
             ("GET", "/me", self._me),
+            ("GET", "/teams", lambda *_: {"type": "team.list", "teams": [{"id": str(TEAM), "name": "Desk"}]}),
             ("GET", "/admins", lambda *_: {"type": "admin.list", "admins": [*map(self._admin, NAMES)]}),
             ("POST", "/conversations/search", self._search),
             ("GET", "/conversations/{chat}", self._retrieve),

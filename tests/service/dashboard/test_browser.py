@@ -1,220 +1,292 @@
-"""The page, in Chromium."""
+"""The team lead's views, in Chromium. The scene's clock starts at 22:13:20 UTC."""
 
-import math
 import re
+from urllib.parse import quote
 
-import pytest
 from playwright.sync_api import expect
 
-from ebbtide.engine.inputs.times import iso, parse_time
+from ebbtide.engine.events import Assignment, Presence
+from ebbtide.engine.inputs.times import iso
+from ebbtide.models.model import BUILT_IN, parse_model
+from ebbtide.runtime.backend import Unavailable
 from tests.routing_records import score, status
-from tests.service.dashboard.scene import Scene, Site
+from tests.service.dashboard.reading import (
+    MARKUP,
+    PHONE,
+    assert_fits_and_runs_no_markup,
+    fact,
+    go,
+    links,
+    rows,
+    tab,
+)
+from tests.service.dashboard.scene import FakeConnector, OtherSite
 
-PHONE = {"viewport": {"width": 340, "height": 700}, "is_mobile": True, "has_touch": True}
-
-
-@pytest.fixture
-def open_site():
-    sites = []
-
-    def start(*arguments, **settings):
-        sites.append(Site(*arguments, **settings))
-        return sites[-1]
-
-    yield start
-    for site in sites:
-        site.close()
-
-
-def names(page, table):
-    return page.locator(f"#{table} tbody button")
+RULE = {"timeout_seconds": 600, "reply_within_seconds": 120}
+UNDER_A_TIMEOUT = parse_model(BUILT_IN["paper-bhp"].to_dict() | {"present_timeout_seconds": 1800})
+JARGON = re.compile(r"P\(|\bmass\b|ζ|\bdial\b|slot|signal|realised|holdout|undefined|NaN|null")
+UTC = {"timezone_id": "UTC"}
 
 
-def fact(page, card, name):
-    return page.locator(f"#{card} dt:text-is('{name}') + dd")
+def test_a_shift_through_every_view_with_markup_in_every_name_and_id(open_site, visit, screen):
+    done, waits, queued, ana, bo, queue = (f"{MARKUP}{it}" for it in ("1", "2", "3", "a", "b", "長" * 200))
+    names = {ana: f"Ana {MARKUP}"}, {queue: f"Sales {MARKUP}"}
+    connector = FakeConnector(*names, chat_url="https://chat.example.com/{id}")
+    site = open_site(connector=connector, model=UNDER_A_TIMEOUT, rule=RULE)
+    scene, where = site.scene, {"pool": MARKUP}
+    scene.online(ana, bo, **where)
+    scene.open(done, ana, queue=queue, customer_id="x", **where)
+    scene.wait(479)
+    scene.open(waits, ana, "customer", **where)
+    scene.write(queued, "customer", queue=queue, **where)
+    scene.wait(119)
+    page = visit(site.url, **screen, **UTC)
+
+    def check():
+        assert_fits_and_runs_no_markup(page)
+        assert not JARGON.search(page.locator("body").inner_text())
+        expect(page.locator("#mode")).to_be_in_viewport()
+        expect(page.locator("#mode")).to_have_text("Live")
+
+    expect(rows(page, "waiting")).to_have_text([f"{waits}Ana {MARKUP}1 min 59 s"])
+    expect(rows(page, "queue")).to_have_text([f"{queued}Sales {MARKUP}1 min 59 s"])
+    expect(rows(page, "team")).to_contain_text(["1, longest 1 min 59 s2 of 5", f"{bo}Has room"])
+    expect(page.locator("#next")).to_contain_text(f"{bo} has the lightest load")
+    check()
+
+    links(page, "quiet").click()
+    sentence = page.locator("#sentence")
+    expect(sentence).to_have_text("If nobody writes, Ebbtide will close it at 22:23:22, in 1 s.")
+    outside = page.get_by_role("link", name="Open on Tiledesk")
+    expect(outside).to_have_attribute("href", f"https://chat.example.com/{quote(done, safe='')}")
+    scene.wait(3)
+    connector.log(scene.signal(done))
+    connector.log(scene.signal(waits, "reply_owed"), "failed", MARKUP, "remind")
+    scene.apply(Assignment(done, scene.now, "closed", **where))
+    scene.write(waits, "agent", **where)
+    scene.wait(1)
+    expect(sentence).to_contain_text("Closed at 22:23:24 by Ebbtide, because it had been silent for 10 min")
+    expect(page.locator(".story li")).to_contain_text(["Assigned to Ana", "wrote", "answered", "closed"])
+    check()
+
+    tab(page, "Results")
+    expect(fact(page, "figures", "Chats closed")).to_have_text("1")
+    expect(fact(page, "figures", "Came back")).to_contain_text("0 of 1")
+    expect(fact(page, "figures", "Agents\u2019 time freed")).to_have_text("19 min 58 s")
+    expect(page.locator("#figures")).to_contain_text(re.compile("2waiting.*in 1 min1.*1 still waiting"))
+    check()
+
+    tab(page, "Activity")
+    expect(rows(page, "actions")).to_contain_text(
+        [f"Reminder failed{MARKUP}", f"{done}ClosedThe chat is over"]
+    )
+    page.get_by_label("Actions to show").select_option("done")
+    expect(links(page, "actions")).to_have_text([done])
+    check()
+
+    site.consume("status", status(scene.now, worker=MARKUP, pools={MARKUP: {}}))
+    tab(page, "Model")
+    expect(page.locator("#workers")).to_contain_text(MARKUP)
+    expect(page.locator("#rate svg")).to_be_attached()
+    assert_fits_and_runs_no_markup(page)
 
 
-def fits_the_screen(page):
-    return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+def test_each_chat_is_found_and_explained(open_site, visit):
+    rules = {"trial": {"shadow": True}, "model": {"confidence": 0.9}}
+    site = open_site(rule=RULE, overrides=[{"queue": queue, "rule": rule} for queue, rule in rules.items()])
+    scene = site.scene
+    for name, queue in [("asked", None), ("watched", "trial"), ("by hand", None), ("rated", "model")]:
+        scene.open(name, "ana", queue=queue)
+    scene.open("far", "bo", pool="south")
+    scene.apply(Assignment("far", scene.now, "closed", pool="south"))
+    scene.close("by hand")
+    scene.open("snoozed", "ana")
+    scene.apply(Assignment("snoozed", scene.now, "snoozed"))
+    scene.wait(660)
+    scene.open("waits", "ana", "customer")
+    scene.wait(30)
+    page = visit(site.url, **UTC)
+    expect(page.locator("#mode")).to_have_text("Partly live")
+    for text, sentence in {
+        "waits": "has waited 30 s for a reply. Ebbtide will not close it while.*reminder at 22:26:33",
+        " asked ": "told your platform at 22:23:22 to close it, and has not heard.*silent for 10 min",
+        "watched": "would have closed it at 22:23:24, but shadow mode is on",
+        "https://example.com/conversations/by%20hand": "Closed at 22:13:30 on your platform, not by Ebbtide",
+        "rated": "If nobody writes, Ebbtide will tell your platform to close it at .*90% likely to be over",
+        "snoozed": "It is snoozed, so Ebbtide leaves it open",
+        "far": "^far.*Closed at 22:13:30",
+        "made-up": "Unknown: Ebbtide has no chat with this id",
+        "WA": "No chat has exactly this id.*watched",
+    }.items():
+        page.get_by_role("searchbox").fill(text)
+        expect(page.locator("#chat")).to_contain_text(re.compile(sentence))
+
+    for name, failure in {"one": Unavailable("Kafka is away"), "two": KeyError("a fault")}.items():
+        scene.failure = failure
+        go(page, chat=name)
+        expect(page.locator("#chat")).to_have_text(f"{name}Ebbtide cannot look this chat up just now.")
 
 
-def test_a_conversation_from_an_empty_page_to_its_signal_and_the_dial(open_site, visit):
-    site = open_site()
-    page, scene = visit(site.url), site.scene
-    expect(page.get_by_role("heading", name="Waiting for a worker")).to_be_visible()
+def test_shadow_results_say_what_would_have_happened_and_outlive_the_service(open_site, visit):
+    site = open_site(model=UNDER_A_TIMEOUT, rule={"shadow": True, "confidence": 0.9})
+    page, scene = visit(f"{site.url}/#view=results", **PHONE, **UTC), site.scene
+    scene.online("ana")
+    expect(page.locator("#trial h2")).to_have_text("Not enough to go on yet.")
+    expect(page.locator("#figures")).to_have_text("No close or reminder is on record for this time.")
+    site.stop()
+    for day in range(3):
+        for number in range(60):
+            scene.open(f"c{day}-{number}", "ana")
+        scene.wait(7200)
+        scene.write(f"c{day}-0", "customer")
+        scene.wait(86400 - 7200 - 120)
+    site.start()
     scene.wait(0)
-    expect(page.get_by_role("heading", name="Waiting for events")).to_be_visible()
-    expect(page.locator("#workers")).to_contain_text("healthy")
-
-    scene.online("ana", "bo")
-    scene.open("c1", "ana")
-    expect(page.locator("#link")).to_have_text("Live")
-    expect(page.locator("#agents tbody tr")).to_contain_text(["1 / 5", "0 / 5"])
-    closes_at = parse_time(scene.sent[-1].record["conversations"][0]["closes_at"])
-    scene.wait(closes_at - 89.5 - scene.now)
-    expect(page.locator("#conversations .countdown")).to_have_text("1 min 30 s")
-
-    def height(selector):
-        return float(page.locator(f"#rate {selector}").get_attribute("cy"))
-
-    pool = scene.engine.pool("default")
-    masses = pool.deadlines.masses(pool.conversations["c1"], scene.now)
-    rate = masses @ scene.engine.settings.model.betas
-    expect(fact(page, "conversation", "Rate")).to_have_text(f"{rate:.2f} / h")
-    expect(fact(page, "conversation", "P(over)")).to_have_text(f"{math.exp(-sum(masses)):.1%}")
-    assert height(".present") < height(".crossing")
-    names(page, "conversations").click()
-
-    scene.wait(600)
-    expect(page.locator("#signals tbody tr")).to_contain_text(re.compile(r"c1closeana90\.0%.*8 min ago"))
-    assert height(".signal") == height(".crossing") < height(".present")
-    expect(fact(page, "risk", "Promised")).to_have_text("10.0%")
-    expect(fact(page, "risk", "Realised")).to_have_text("0.0%")
-
-    scene.write("c1", "customer")
-    scene.wait(20)
-    scene.close("c1")
-    scene.wait(20)
-    expect(page.locator("#signals .kind .badge")).to_have_text(["revoked", "close"])
-    expect(fact(page, "risk", "Realised")).to_have_text("100.0%")
-    expect(page.get_by_role("alert")).to_contain_text("Risk above the promise")
-    expect(page.locator("#conversations")).to_contain_text("No conversation is open")
-    expect(page.locator("#dial .hand")).to_have_count(2)
-    expect(page.locator("#drift")).to_have_text("No alarm")
+    expect(page.locator("#mode")).to_have_text("Shadow mode")
+    verdict = re.compile("enough to go live.*Of 180 chats.* in 3. You allowed 10%")
+    expect(page.locator("#trial")).to_contain_text(verdict)
+    page.get_by_role("navigation", name="Period").get_by_role("link", name="This week").click()
+    expect(fact(page, "figures", "Would have closed")).to_have_text("180")
+    expect(page.get_by_text("Chats closed")).to_have_count(0)
+    assert_fits_and_runs_no_markup(page)
 
 
 def test_it_says_what_is_wrong_and_recovers(open_site, visit):
-    site = open_site()
-    site.scene.open("c1", "ana")
-    page = visit(site.url)
-    alert, fit = page.get_by_role("alert"), {"kind": "fit", "queue": "sales", "at": site.scene.now}
-    expect(page.locator("#link")).to_have_text("Live")
+    site = open_site(connector=(connector := FakeConnector()))
+    page, scene = visit(site.url), site.scene
+    alert, mode = page.get_by_role("alert"), page.locator("#mode")
+    expect(page.get_by_role("heading", name="Waiting for a worker")).to_be_visible()
+    scene.open("c1", "ana")
+    expect(mode).to_have_text("Live")
     expect(alert).to_be_empty()
 
-    site.consume("residuals", fit | {"alarm": True})
-    site.consume("status", status(site.scene.now, pools={"default": {"held": True}}))
-    expect(alert).to_contain_text(re.compile("gone silent.*Drift alarm.*Queue: sales"))
-    site.scene.now += 60
+    site.consume("residuals", {"kind": "fit", "queue": "sales", "at": scene.now, "alarm": True})
+    site.consume("status", status(scene.now, pools={"default": {"held": True}}))
+    expect(alert).to_contain_text(re.compile("No messages are coming in.*Chats have changed.* in sales"))
+    connector.fields["problem"] = "the token is refused"
+    expect(alert).to_contain_text("Out of step with Tiledesk. The token is refused.")
+    connector.fields["problem"], scene.now = None, scene.now + 60
     expect(alert).to_contain_text("A worker is not reporting")
-    expect(page.locator("#link")).to_have_text("Stale")
+    expect(mode).to_have_text("Out of step")
 
     site.stop()
-    expect(alert).to_contain_text("The service does not answer")
-    expect(page.locator("#link")).to_have_text("Disconnected")
-    expect(names(page, "agents")).to_have_text(["ana"])
+    expect(alert).to_contain_text("Ebbtide does not answer")
+    expect(mode).to_have_text("Disconnected")
+    expect(links(page, "team")).to_have_text(["ana"])
+    page.get_by_role("button", name="Pause closing").click()
+    expect(alert).to_contain_text("Pausing did not go through")
     site.start()
-    site.scene.online("bo")
-    expect(names(page, "agents")).to_have_text(["bo"])
-    expect(alert).to_be_empty()
+    scene.online("bo")
+    expect(links(page, "team")).to_have_text(["bo"])
+    expect(alert).to_have_text("Pausing did not go through. Ebbtide did not answer. Try again.")
 
 
-def test_it_shows_opening_hours_waiting_customers_and_the_basis_of_the_risk(open_site, visit):
-    hours = {"timezone": "Asia/Tokyo", "open": {"wed": ["07:00-08:00"]}}  # the scene opens at 07:13 there
-    site = open_site(hours=hours)
-    page, scene = visit(site.url, **PHONE), site.scene
-    scene.open("c1", "ana", "customer")
-    scene.write("c2", "customer")
-    scene.wait(600)
-    expect(page.locator("#hours")).to_contain_text(re.compile(r"Open until Wed.* 08:00 \(Asia/Tokyo\)"))
-    expect(fact(page, "totals", "Customers waiting")).to_have_text("2")
-    expect(page.locator("#totals")).to_contain_text("longest 10 min; 1 unassigned")
-    expect(page.locator("#conversations tbody")).to_contain_text("waiting 10 min")
-    scene.wait(3600)
-    expect(page.locator("#hours")).to_contain_text(re.compile("Closed until Wed.* 22 Nov.* 07:00"))
-    scene.write("c1", "agent")
-    expect(page.locator("#conversation-facts")).to_contain_text("paused while closed")
-    risk = {"promised": 0.02, "realised": 0.01, "signals": 100, "premature": 1, "risk_basis": "added"}
-    site.consume("residuals", {"kind": "fit", "at": scene.now, "risk": risk})
-    expect(fact(page, "risk", "Basis")).to_have_text("added")
-    expect(page.locator("#totals")).to_contain_text("2.0% promised, as added risk")
-    assert fits_the_screen(page)
+def test_an_empty_night(open_site, visit):
+    site = open_site(hours={"timezone": "Asia/Tokyo", "open": {"wed": ["09:00-17:00"]}})
+    site.scene.apply(Presence("ana", site.scene.now, "offline"))
+    site.scene.wait(1)
+    page = visit(site.url, **PHONE)
+    expect(page.locator("#hours")).to_contain_text(re.compile(r"Closed until Wed.* 09:00 \(Asia/Tokyo\)"))
+    expect(page.locator("#next")).to_contain_text("No agent is online")
+    expect(page.locator("#totals")).to_contain_text("0everybody is answered")
+    expect(page.get_by_role("button", name="Pause closing")).to_be_hidden()
+    assert_fits_and_runs_no_markup(page)
 
 
-def test_a_conversation_first_seen_at_its_signal_is_traced_back_to_its_message(open_site, visit):
-    site, unseen = open_site(), Scene(lambda *_: None)
-    unseen.open("c1", "ana")
-    unseen.wait(3600)
-    site.scene.now = unseen.now
-    site.consume("scores", [it.record for it in unseen.sent if it.topic == "scores"][-1])
-    page = visit(site.url)
-    expect(page.locator("#rate .crossing")).to_be_visible()
-    traced, message, crossing = (
-        page.locator(f"#rate {part}").evaluate("it => { const { x, y } = it.getBBox(); return { x, y } }")
-        for part in (".traced", ".message", ".crossing")
-    )
-    assert traced["x"] == message["x"] < crossing["x"]
-    assert traced["y"] < crossing["y"]
-
-
-def test_a_thousand_agents_by_keyboard_alone(open_site, visit):
+def test_long_ids_can_be_told_apart_on_a_phone_and_rows_stay_under_the_pointer(open_site, visit):
     site = open_site()
-    for number in range(1000):
-        site.consume("scores", score(f"a{number}", 3, messages=number))
-    page = visit(site.url)
-    press, focused = page.keyboard.press, page.locator(":focus")
-    expect(page.locator("#agents footer")).to_contain_text("1–8 of 1,000")
-    assert page.locator("*").count() < 1000
+    ids = [f"support-group-{'6' * 24}-{part}" for part in ("a" * 31 + "1", "a" * 31 + "2", "b" * 32)]
+    for name in ids:
+        site.scene.open(name, "ana", "customer")
+    page = visit(site.url, viewport=PHONE["viewport"])
+    expect(links(page, "waiting")).to_have_text(ids)
+    ends = page.locator("#waiting .id span + span")
+    shown = ends.evaluate_all("all => all.map(it => it.scrollWidth <= it.clientWidth && it.textContent)")
+    assert (len(set(shown)), all(shown)) == (3, True)
 
     page.evaluate("performance.now = () => 0")  # however slow the machine, no hold runs out
-    press("/")
-    page.keyboard.type("a77")
-    expect(page.locator("#agents footer span")).to_have_text("1–8 of 11")  # and not 111, for "a7"
-    for _ in range(7):  # pause; the conversations' filter, table and two turns; the agents' order and table
-        press("Tab")
-    expect(focused).to_have_text("a779")
-    press("ArrowDown")
-    site.consume("scores", score("a770", 3, messages=5000, version=2))
-    expect(page.locator("#totals")).to_contain_text("503,730")
-    expect(names(page, "agents").nth(1)).to_be_focused()  # rows keep their places while one is aimed at
+    (second := links(page, "waiting").nth(1)).hover()
+    place = second.bounding_box()
+    site.consume("residuals", {"kind": "fit", "at": site.scene.now, "alarm": True})
+    site.scene.write(ids[0], "agent")
+    expect(page.locator("#waiting footer")).to_contain_text("Held still")
+    assert (second.text_content(), second.bounding_box()) == (ids[1], place)
+    page.mouse.move(0, 0)
+    expect(links(page, "waiting")).to_have_text(ids[1:])
+
+
+def test_a_thousand_agents_by_keyboard_alone(open_site, visit, screen):
+    site = open_site(connector=FakeConnector())
+    site.scene.open("c1", "ana", "customer")
+    for number in range(1000):
+        site.consume("scores", score(f"a{number:03}", 2))
+    listed = [{"conversation_id": "only", "reply_owed": True, "waiting_since": iso(site.scene.now)}]
+    site.consume("scores", score("swamped", 300, conversations=listed, replies_owed=40))
+    page = visit(site.url, **screen)
+    press, focused = page.keyboard.press, page.locator(":focus")
+
+    def tab_to(target):
+        for _ in range(30):
+            press("Tab")
+            if target.evaluate("it => it === document.activeElement"):
+                return
+        raise AssertionError(f"Tab does not reach {target}")
+
+    expect(page.locator("#team footer")).to_contain_text("1–8 of 1,002")
+    expect(page.locator("#waiting footer")).to_contain_text("39 not listed")
+    assert page.locator("*").count() < 1000
+    page.evaluate("performance.now = () => 0")
+    tab_to(page.get_by_role("button", name="Pause closing"))
     press("Enter")
-    expect(names(page, "conversations")).to_have_text(["a778-0", "a778-1", "a778-2"])
-    expect(names(page, "agents").first).to_have_text("a770")
-    expect(focused).to_have_text("a778")
+    expect(page.locator("#mode")).to_have_text("Paused")
+    tab_to(links(page, "team").first)
+    press("ArrowDown")
+    site.consume("scores", score("a999", 3, version=2))
+    expect(page.locator("#team footer")).to_contain_text("Held still")
+    expect(focused).to_have_text("a000")
+    press("Enter")
+    expect(links(page, "quiet")).to_have_text(["a000-0", "a000-1"])
+    tab_to(page.locator("#team").get_by_role("button", name="Next page"))
+    press("Enter")
+    expect(page.locator("#team footer")).to_contain_text("9–16 of 1,002")
 
-    for key in ("Tab", "Tab", "Enter"):
-        press(key)
-    expect(names(page, "agents")).to_have_text(["a772", "a771", "a77"])
-    page.reload()
-    expect(names(page, "conversations")).to_have_text(["a778-0", "a778-1", "a778-2"])
-
-
-def test_any_id_is_shown_as_text_and_fits_a_phone(open_site, visit):
-    site = open_site()
-    markup, long = '<img src=x onerror="document.title=1">&amp; #?%', "長" * 256
-    site.scene.open(markup, long, pool=markup, queue=long)
-    site.scene.open(long, markup, pool=markup, queue=markup)
-    site.scene.wait(3 * 3600)
-    pools = {markup: {"conversations": 2}}
-    site.consume("status", status(site.scene.now, worker=markup, pools=pools))
-    odd = {"id": "s", "pool": markup, "conversation_id": 7, "kind": markup, "at": iso(site.scene.now)}
-    site.consume("closures", odd)
-    page = visit(site.url, **PHONE)
-    expect(names(page, "conversations")).to_have_text([long, markup])
-    for index, name in enumerate([long, markup]):
-        names(page, "conversations").nth(index).tap()
-        expect(page.locator("#conversation-id")).to_have_text(name)
-        expect(page.locator("#rate svg")).to_be_in_viewport()
-        assert fits_the_screen(page)
-    page.locator("#agents").get_by_role("button", name=long).tap()
-    expect(names(page, "conversations")).to_have_text([markup])
-    expect(page.locator("#pool")).to_have_value(markup)
-    expect(page.locator("#workers")).to_contain_text(markup)
-    assert (page.title(), page.locator("main img").count(), fits_the_screen(page)) == ("Ebbtide", 0, True)
+    press("/")
+    page.keyboard.type("c1")
+    press("Enter")
+    expect(page.locator("#sentence")).to_contain_text("The customer has waited")
+    page.go_back()
+    expect(links(page, "quiet")).to_have_text(["a000-0", "a000-1"])
+    tab_to(page.get_by_role("link", name="Results"))
+    press("Enter")
+    expect(page.locator("#periods")).to_be_visible()
 
 
-def test_it_works_behind_the_token(open_site, visit):
-    site = open_site("sesame")
+def test_behind_the_token_only_this_site_can_pause(open_site, visit):
+    site = open_site("sesame", connector := FakeConnector())
     site.scene.online("ana")
     page = visit(f"{site.url}/?token=sesame")
-    expect(names(page, "agents")).to_have_text(["ana"])
+    expect(links(page, "team")).to_have_text(["ana"])
     assert "sesame" not in page.url
     refused = page.request.get(f"{site.url}/dashboard/state?rows=101")
     assert (refused.status, "rows" in refused.json()["message"]) == (400, True)
 
-    page.get_by_role("button", name="Pause").click()
-    expect(page.locator("#link")).to_have_text("Paused")
+    with OtherSite(f'<form method="post" action="{site.url}/pause"><button>Go</button></form>') as other:
+        (foreign := page.context.new_page()).goto(other.address)  # cookies ignore ports, so ours is sent
+        with foreign.expect_response(f"{site.url}/pause") as answer:
+            foreign.get_by_role("button").click()
+        foreign.close()
+    unlabelled = page.request.post(f"{site.url}/pause")
+    routing = page.request.post(f"{site.url}/route", headers={"Origin": site.url})
+    assert [it.status for it in (answer.value, unlabelled, routing)] == [403, 401, 401]
+    assert not connector.fields["paused"]
+
+    page.get_by_role("button", name="Pause closing").click()
+    expect(page.get_by_role("alert")).to_contain_text("closes, warns and assigns nothing until you resume")
+    site.scene.online("bo")
+    expect(links(page, "team")).to_have_text(["ana", "bo"])
+    page.get_by_role("button", name="Resume closing").click()
+    expect(page.locator("#mode")).to_have_text("Live")
     page.context.clear_cookies()
-    for path in ("/", "/dashboard/page.js", "/dashboard/state"):
+    for path in ("/", "/dashboard/page.js", "/dashboard/now", "/dashboard/chat", "/dashboard/results"):
         assert page.request.get(site.url + path).status == 401
-    page.get_by_role("button", name="Resume").click()
     expect(page.get_by_role("alert")).to_contain_text("Signed out")

@@ -13,7 +13,8 @@ from ebbtide.models.forecast import expected_messages
 from ebbtide.service.dashboard import board as boards
 from ebbtide.service.dashboard import traces
 from ebbtide.service.dashboard.board import Board
-from ebbtide.service.dashboard.view import Query, view
+from ebbtide.service.dashboard.head import chosen_pool, head
+from ebbtide.service.dashboard.view import Query, model_parts
 from ebbtide.streams.routing import RoutingClient
 from tests.models.examples import UNEVEN
 from tests.routing_records import NOW, score, status
@@ -26,7 +27,11 @@ def board():
 
 
 def look(board, now=NOW, **query):
-    return orjson.loads(orjson.dumps(view(board, Query(**query), RoutingClient(clock=lambda: now))))
+    chosen, client = chosen_pool(board, query.get("pool")), RoutingClient(clock=lambda: now)
+    state = head(board, chosen, client, None)
+    for part in model_parts(board, chosen, Query(**query), client):
+        state |= part
+    return orjson.loads(orjson.dumps(state))
 
 
 def ids(table):
@@ -197,6 +202,13 @@ def test_each_worker_is_judged_by_its_worst_partition(board):
         ("new", "starting", [4], None),
         (None, "missing", [5], None),
     ]
+
+
+def test_a_pool_is_in_step_while_its_own_worker_is(board):
+    board.take("status", status(partitions=2))
+    board.take("status", status(NOW - 60, partition=1, partitions=2, pools={"south": {}}))
+    found = {pool: look(board, pool=pool)["worker_states"] for pool in ("default", "south")}
+    assert found == {"default": ["healthy"], "south": ["silent"]}
 
 
 def test_unreadable_records_are_counted_and_spoil_nothing(board):
