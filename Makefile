@@ -44,7 +44,7 @@ tree:
 	@mkdir -p build/typing/ebbtide
 	@for path in ebbtide/[!_]* ebbtide/__init__.py $(FOLDERS); do ln -sfn ../../../$$path build/typing/ebbtide/; done
 
-BENCH ?= steady worker growth decoding replay fit terms reading report closure_cost routing dashboard connector
+BENCH ?= steady worker growth decoding replay fit terms reading report closure_cost routing picks dashboard connector
 bench: .venv/installed-dev .venv/installed-bench build/quix/installed
 	for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || exit; done
 
