@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from ...models.errors import EbbtideError
 from ...runtime.logs import log_as_json
+from ...runtime.process import tune_garbage_collector
 from ...service.app import TOPICS, Service
 from ...streams.backend import KafkaBackend
 from ...streams.kafka.clients import quieten_aiokafka
@@ -33,6 +34,7 @@ def run(args: argparse.Namespace) -> None:
         raise EbbtideError(f"--port must be from 0 to 65535 (got {args.port})")
     log_as_json(settings.log_level)
     quieten_aiokafka()
+    tune_garbage_collector()
     with suppress(asyncio.CancelledError):
         run_async(_serve(service, settings, args.host, args.port))
 
