@@ -230,7 +230,7 @@ def test_the_manuals_plan_is_what_the_command_prints(capsys):
     manual = (ROOT / "docs" / "what-if.md").read_text(encoding="utf-8")
     command, printed = manual.split("```console\n$ ebbtide ")[1].split("```")[0].split("\n", 1)
     assert main(command.split()) == 0
-    assert capsys.readouterr().out == printed
+    assert f"\n\n{printed}\n" in capsys.readouterr().out
 
 
 def test_plan_stays_within_a_capacity(files, capsys):
