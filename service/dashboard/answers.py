@@ -26,7 +26,7 @@ class Answers:
         self.board = Board()
         self._service, self._client = service, service.client
         self._log, self._reader = ActionLog(), ResultsReader()
-        self._catching_up = Recent[None](good_seconds=0.5, patience_seconds=0.5)
+        self._catching_up = Recent[None](good_seconds=1, patience_seconds=0.5)
         self._naming = Recent[Names](good_seconds=600, patience_seconds=0.5)
         self._lookups = Recent[Found | None](good_seconds=0.5, patience_seconds=3)
         self._results = Recent[Kept](good_seconds=2, patience_seconds=3)

@@ -82,15 +82,12 @@ class _Shift:
     def totals(self) -> Json:
         status, members = self._pool.status, self._members
         online = [it.load for it in members if it.state == "online"]
-        owed, assigned = (
-            sum(it.agent.replies_owed for it in members),
-            sum(it.agent.concurrency for it in members),
-        )
+        owed = sum(it.agent.replies_owed for it in members)
+        assigned = sum(it.agent.concurrency for it in members)
         since = min((it.waiting_since for it in members), default=math.inf)
         return {
             "waiting": owed if status.waiting is None else status.waiting,
             "waiting_since": status.longest_waiting_since or (since if since < math.inf else None),
-            "waiting_on_agents": owed,
             "queued": status.waiting_unassigned,
             "open": max(status.conversations or 0, assigned),
             "assigned": assigned,
@@ -100,9 +97,9 @@ class _Shift:
         }
 
     def next_agent(self) -> Json:
-        first = self._queued[0] if self._queued else None
-        chosen = self._client.next_agent(self._pool.name, first.queue if first else None)
-        return (chosen._asdict() if chosen else {}) | {"chat": first and _queued_row(first)}
+        """For the first in the queue, or else for a new chat."""
+        chosen = self._client.next_agent(self._pool.name, self._queued[0].queue if self._queued else None)
+        return chosen._asdict() if chosen else {}
 
     def waiting(self) -> Json:
         def order(it: ConversationRow) -> tuple[float, str]:

@@ -104,7 +104,7 @@ def _pending(kept: Kept, now: float) -> Iterator[tuple[float, str, float]]:
         for group in ("", WITHHELD):
             for quarter, judged in counts.get(f"{group}judged", {}).items():
                 if (start := number * DAY + quarter * QUARTER_SECONDS) > earliest:
-                    age = now - (start + min(start + QUARTER_SECONDS, now)) / 2
+                    age = now - start - QUARTER_SECONDS  # the least that it can be
                     yield start, f"{group}pending", judged * share_yet_to_return(kept.policy, age)
 
 

@@ -4,6 +4,7 @@ import { clock, count, duration, percent } from "./format.js";
 import { outOfStep } from "./head.js";
 import { platformName, reasonText } from "./words.js";
 
+const USUAL_DELAY_SECONDS = 90;
 const DEEDS = {
   close: { own: "close it", asked: "close it" },
   warn: { own: "ask the customer whether they are still there", asked: "warn the customer" },
@@ -65,7 +66,8 @@ function afterItsClose(chat, state) {
   const [at, why] = [clock(signal.signalled_at, state.now), whyOver(chat, signal.silent_seconds, signal.p_done, "had")];
   const hindrance = obstacle("close", chat, state) ?? (signal.reason && signal.outcome !== "done" && reasonText(signal.reason));
   if (signal.outcome === "done") return [`Ebbtide closed it at ${clock(signal.at, state.now)}.`, `Why: ${why}.`];
-  if (hindrance) return [`Ebbtide would have closed it at ${at}, but ${hindrance}.`, `Why: ${why}.`];
+  const later = signal.outcome === "withheld" ? "" : " The close stays due unless somebody writes.";
+  if (hindrance) return [`Ebbtide would have closed it at ${at}, but ${hindrance}.`, `Why: ${why}.${later}`];
   const asked = state.connector ? `Ebbtide found it finished at ${at}, and is about to close it.` : `Ebbtide told your platform at ${at} to close it, and has not heard that it did.`;
   return [asked, `Why: ${why}.`];
 }
@@ -80,12 +82,16 @@ function finished(chat, state) {
   const at = clock(chat.finished_at, state.now);
   const after = chat.came_back ? "Somebody wrote again after Ebbtide first found it finished." : "Ebbtide does nothing more unless somebody writes.";
   if (chat.phase === "expired") return [`Ebbtide stopped following it at ${at}: it was idle, and nobody closed it.`, after];
-  if (signal?.kind !== "close" || signal.signalled_at > chat.finished_at) {
-    const who = signal?.action === "close" && signal.outcome === "done" ? "by Ebbtide, as it had long been idle" : `on ${platformName()}, not by Ebbtide`;
-    return [`Closed at ${at} ${who}.`, `${chat.customer_wrote_last ? "The customer wrote last. " : ""}${after}`];
+  if (signal?.kind === "expired") {
+    const who = signal.outcome === "done" ? "by Ebbtide, as it had long been idle" : `on ${platformName()}, after it had long been idle`;
+    return [`Closed at ${at} ${who}.`, after];
+  }
+  if (signal?.kind !== "close" || (signal.signalled_at > chat.finished_at && signal.outcome !== "done")) {
+    return [`Closed at ${at} on ${platformName()}, not by Ebbtide.`, `${chat.customer_wrote_last ? "The customer wrote last. " : ""}${after}`];
   }
   const why = whyOver(chat, signal.silent_seconds, signal.p_done, "had");
-  if (signal.outcome === "done") return [`Closed at ${at} by Ebbtide, because ${why}.`, `${nobodyWaited(chat)}${after}`];
+  const delay = chat.finished_at - signal.signalled_at > USUAL_DELAY_SECONDS ? `The close had been due since ${clock(signal.signalled_at, state.now)}. ` : "";
+  if (signal.outcome === "done") return [`Closed at ${at} by Ebbtide, because ${why}.`, `${delay}${nobodyWaited(chat)}${after}`];
   const found = `at ${clock(signal.signalled_at, state.now)}, because ${why}`;
   const part = { withheld: "would have closed it", asked: "had asked for that" }[signal.outcome] ?? "had found it finished";
   return [`Closed at ${at} on ${platformName()}. Ebbtide ${part} ${found}.`, `${nobodyWaited(chat)}${after}`];

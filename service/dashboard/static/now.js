@@ -107,6 +107,6 @@ export function renderNow(state, { agent }) {
   show(byId("only"), "Only the chats of ", agentName(agent), ". ", link({ agent: "" }, "Show everybody’s"));
   tables.waiting.render(state.waiting, context, `No customer is waiting on ${agent ? "this" : "an"} agent.`);
   tables.queue.render({ ...state.queue, unlisted: unassigned(state) - state.queue.total }, context, "Nobody is in the queue.");
-  tables.quiet.render(state.quiet, context, "No answered chat is open.");
+  tables.quiet.render(state.quiet, context, "No chat is waiting to close.");
   tables.team.render(state.team, context, "No agent has been seen yet.");
 }

@@ -22,6 +22,7 @@ function share(it) {
 function doubts(it) {
   return [
     it.is_hidden && "Closing hid some who came back, as those chats have no customer id.",
+    it.verdict === "too_few" && `That is too few to be sure: the true share could be ${range(it)}.`,
     it.may_rise && "More may yet come back.",
     it.is_added && "Those who come back after your old timeout are not counted.",
   ].filter(Boolean);
@@ -29,7 +30,7 @@ function doubts(it) {
 
 function closedTile(it, isWithheld) {
   if (isWithheld) return tile("Would have closed", number(it.judged), "Ebbtide left them open, to see who wrote again.");
-  const unlike = it.closed === it.judged ? "" : " “Came back” goes by when it first found each, and leaves out any backlog.";
+  const unlike = it.closed === it.judged ? "" : " “Came back” has another total: each chat once, when it was found, and no old backlog.";
   return tile("Chats closed", number(it.closed), `Closed on the platform after Ebbtide found them finished.${unlike}`);
 }
 
@@ -57,7 +58,7 @@ function answers({ reminded, answered, unanswered }, wereSent) {
 function remindedTile(it, isWithheld, { connector }) {
   const wereSent = !isWithheld && (!connector || connector.actions.includes("remind"));
   const name = wereSent ? "Reminders" : "Would have reminded";
-  return tile(name, [number(it.reminded), html("small", {}, it.reminded === 1 ? "waiting customer" : "waiting customers")], it.reminded ? answers(it, wereSent) : "Nobody waited long enough.");
+  return tile(name, [number(it.reminded), html("small", {}, it.reminded === 1 ? "waiting customer" : "waiting customers")], it.reminded ? answers(it, wereSent) : "None in this time.");
 }
 
 function freedTile(it, isWithheld, timeout) {
@@ -94,7 +95,7 @@ function advice(it) {
 
 function renderTrial({ results: { trial }, shadow, now }) {
   const [title, tone, next] = trial.judged ? advice(trial) : ["Not enough to go on yet.", "info", "Ebbtide has found no chat finished under the present rule."];
-  const seen = trial.judged ? [`Watching since ${clock(trial.since, now)}.`, returned(trial), allowance(trial)] : [];
+  const seen = trial.judged ? [`Watching since about ${clock(trial.since, now)}.`, returned(trial), allowance(trial)] : [];
   byId("trial").hidden = shadow !== "all" && shadow !== "some";
   byId("trial").className = `card ${tone}`;
   show(byId("trial"), html("span", { class: "note" }, "Ready to go live?"), html("h2", {}, title), html("p", {}, [...seen, next].join(" ")));
