@@ -6,6 +6,7 @@ come during one write share the next. A stored pick is deleted once it is releas
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
@@ -26,6 +27,7 @@ _CHECK_SECONDS = 1.0
 _RESTART_SECONDS = 2.0
 _TAKEOVER_SECONDS = 20.0
 """How long a request waits while it is not settled whose turn it is."""
+_FROZEN_SECONDS, _WAKING_SECONDS = 3.0, 2.0
 
 Beside = Callable[[Owner], Coroutine[Any, Any, None]]
 
@@ -55,7 +57,8 @@ class Picker:
         self.ownership: Ownership | None = None
         self.failure: str | None = None
         self._scores = scores
-        self._is_owner = False
+        self._is_owner = self._has_settled = False
+        self._running_at = self._woke_at = -math.inf
         self._kept: dict[bytes, KeptPick] = {}
         self._changes: dict[bytes, bytes | None] = {}
         self._waiters: list[asyncio.Future[None]] = []
@@ -85,6 +88,11 @@ class Picker:
             return ["this process stands by, and another picks the agents"]
         return [self.failure or "it is waiting for its turn to pick the agents"]
 
+    def why_not_ready(self) -> list[str]:
+        """A standby is ready, also while it takes over."""
+        self._has_settled |= self._is_owner or not self.ownership or self.ownership.is_standing_by
+        return [] if self._has_settled and not self.failure else self.why_not_owner()
+
     async def pick(self, choose: Callable[[], Pick | None]) -> Pick | None:
         """`choose` asks the scores. Its answer is returned once it is durable."""
         await self._wait_for_turn()
@@ -106,6 +114,11 @@ class Picker:
         return was_open
 
     async def _wait_for_turn(self) -> None:
+        if self._is_owner:
+            self._note_running()
+            # In a freeze picks expire, and the scores that confirm them are yet to be read.
+            if (wait := self._woke_at + _WAKING_SECONDS - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
         latest = time.monotonic() + _TAKEOVER_SECONDS
         while reasons := self.why_not_owner():
             if self.ownership and self.ownership.is_standing_by:
@@ -113,6 +126,11 @@ class Picker:
             if self.failure or time.monotonic() > latest:
                 raise Unavailable(reasons[0])
             await asyncio.sleep(0.02)
+
+    def _note_running(self) -> None:
+        if (now := time.monotonic()) > self._running_at + _FROZEN_SECONDS:
+            self._woke_at = now
+        self._running_at = now
 
     async def _store(self) -> None:
         self._waiters.append(stored := asyncio.get_running_loop().create_future())
@@ -143,7 +161,7 @@ class Picker:
             kept.expires_at = min(kept.expires_at, latest)  # picks expire in order, so it would hold up ours
             self._kept[kept.key] = kept
             self._scores.in_pool(kept.pool, partial(_restore, kept))
-        self._is_owner = True
+        self._is_owner, self._running_at = True, time.monotonic()
         _log.info("this process now picks the agents", extra={"picks": len(stored)})
 
     def _step_down(self) -> None:
@@ -161,6 +179,7 @@ class Picker:
                 async with asyncio.timeout(_CHECK_SECONDS):
                     await self._asked.wait()
             self._asked.clear()
+            self._note_running()
             if time.monotonic() >= review_at:
                 review_at = time.monotonic() + _CHECK_SECONDS
                 self._review()

@@ -49,7 +49,8 @@ class Service:
         """
 
         def why_not_ready() -> list[str]:
-            return (connector.why_not_ready() if connector else []) + backend.why_not_ready()
+            own = self.picker.why_not_ready() or (connector.why_not_ready() if connector else [])
+            return own + backend.why_not_ready()
 
         self.backend, self.names = backend, Names({}, {}, settings.connector.chat_url)
         self.picker.ownership = backend.ownership

@@ -1,10 +1,12 @@
 import signal
 import time
 
+import pytest
 from aiohttp import web
 
 from ebbtide.cli.demo.local_kafka import free_port
 from tests.connectors.centre import QUESTION, TIMEOUT_SECONDS
+from tests.connectors.test_assigning import given, queue_up
 from tests.runtime.deployments import OnKafka
 from tests.support import changed, wait_for
 
@@ -78,3 +80,23 @@ def test_an_owner_that_froze_just_before_a_close_does_not_make_it(centre, platfo
     wait_for(lambda: "stands by" in str(ebbtide.request("/owner", port=first_port)), "it to stand by")
     centre.let_signals_pass()
     assert gate.deeds() == []
+
+
+@pytest.mark.parametrize("platform", [pytest.param("tiledesk", marks=pytest.mark.stand_in)], indirect=True)
+def test_the_standby_carries_on_with_the_queue_of_an_owner_that_is_killed_in_a_call(
+    centre, platform, settings
+):
+    platform.limit_queue_to([centre.ben])
+    base = changed(settings, session_timeout_seconds=2, default_capacity=2)
+    ebbtide = centre.start(kind=OnKafka, base=base, actions=["assign"], rule={"timeout_seconds": 3600})
+    owner, ebbtide.port = ebbtide.processes[-1], free_port()
+    ebbtide.launch("serve", "--port", ebbtide.port)
+    ebbtide.wait_until_ready()
+    centre.gate.after["assign"] = owner.kill
+    chats = queue_up(centre, 4)
+    wait_for(lambda: len(given(centre)) == 2, "the seats to be filled")
+    platform.close(chats[0])
+    wait_for(lambda: len(given(centre)) == 3, "the freed seat")
+    centre.let_signals_pass()
+    assert given(centre) == [(it, centre.ben) for it in chats[:3]]
+    assert centre.gate.deeds() == ["assign"] * 3

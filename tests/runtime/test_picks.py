@@ -176,6 +176,20 @@ def test_a_topic_that_would_lose_picks_is_refused(settings, topics, partitions, 
         asyncio.run(ensure_picks_topic(settings))
 
 
+def test_a_lone_owner_that_wakes_reads_the_scores_before_it_picks(settings, topics, tmp_path):
+    topics.send("scores", [score("A", at=time.time(), capacity=1)], partition=0)
+    with OnKafka(settings, tmp_path) as ebbtide, ThreadPoolExecutor(1) as threads:
+        ebbtide.launch("serve", "--port", ebbtide.port, "--pick-seconds", 2)
+        assert ebbtide.wait_until_ready().request("/owner")[0] == 200
+        assert ask(ebbtide, "/route", None, conversation_id="c1") == ("c1", "A", "picked")
+        ebbtide.processes[0].send_signal(signal.SIGSTOP)
+        asking = threads.submit(ask, ebbtide, "/route", None, conversation_id="c2")
+        time.sleep(4)
+        topics.send("scores", [score("A", ["c1"], at=time.time(), capacity=1, version=2)], partition=0)
+        ebbtide.processes[0].send_signal(signal.SIGCONT)
+        assert asking.result() == "no_room"
+
+
 def test_two_serves_give_no_seat_twice_through_kills_and_a_freeze(settings, topics, tmp_path):
     answers, stop = [], threading.Event()
     topics.send("scores", [score(it, at=time.time(), capacity=1000) for it in "ABCD"])
@@ -204,7 +218,7 @@ def test_two_serves_give_no_seat_twice_through_kills_and_a_freeze(settings, topi
         standby = wait_for(lambda: next((it for it in ports if says(it, "stands by")), None), "a standby")
         (owner,) = set(ports) - {standby}
         assert ebbtide.request("/route", {"conversation_id": "x"}, port=standby)[1]["error"] == "standby"
-        assert ebbtide.request("/dashboard/state", port=standby)[0] == 200
+        assert [ebbtide.request(it, port=standby)[0] for it in ("/dashboard/state", "/ready")] == [200, 200]
         before = len(answers)
         wait_for(lambda: len(answers) > before + 10, "picks")
         serves[owner].send_signal(fault)
