@@ -76,6 +76,7 @@ class Audit:
             return
         able = [it for it in people.values() if it.can_take(chat) and it.id not in exclude]
         present = [it for it in able if now - it.seen_at < ABSENT_AFTER]
+        attentive = [it for it in present if not it.may_be_ignoring(now)]
         if pick is None:
             self.seen["refusal"] += 1
             if present:
@@ -89,13 +90,13 @@ class Audit:
             untried = [it for it in able if it.id not in chat.lapsed]
             if present or any(it.seen_at > person.seen_at + ABSENT_AFTER for it in untried):
                 self.fault("an absent agent was preferred", now, chat)
-        elif pick.state == "picked" and any(it.id == prefer for it in present):
+        elif pick.state == "picked" and any(it.id == prefer for it in attentive):
             self.seen["preference"] += 1
             if person.id != prefer:
                 self.fault("an eligible preferred agent was passed over", now, chat)
         elif chat.lapsed:
             self.seen["pick after a lapse"] += 1
-            if person.id in chat.lapsed and any(it.id not in chat.lapsed for it in present):
+            if person.id in chat.lapsed and any(it.id not in chat.lapsed for it in attentive):
                 self.fault("a pick of an agent who had let it lapse", now, chat)
         if any(now - it.seen_at >= ABSENT_AFTER for it in able):
             self.seen["pick with an absent agent online"] += 1

@@ -105,6 +105,7 @@ class Platform:
         if sender == "agent":
             fields["agent_id"] = chat.agent.id
             chat.agent.acts(self.now)
+            chat.agent.wrote_at = self.now
             chat.writers.add(chat.agent.id)
             chat.lapsed.discard(chat.agent.id)
         self.write(chat, sender, words=words, **fields)
@@ -129,6 +130,8 @@ class Platform:
     def unassign(self, chat):
         if chat.agent and chat.agent.id not in chat.writers:
             chat.lapsed.add(chat.agent.id)
+        if chat.agent and chat.is_waiting:
+            chat.agent.lost_at.append(self.now)
         chat.needs_routing = True
         chat.give_to(None)
         self.act(chat, "unassigned")

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
-from .weeks import next_within
+from .weeks import MINUTE, next_within
 
 CAPACITY = 8
 EMAILS_PER_AGENT = 3
 BOT = "helper-bot"
+_IGNORING_AFTER = 5 * MINUTE
 
 
 @dataclass(eq=False)
@@ -22,6 +23,9 @@ class Person:
     seen_at: float = -math.inf
     assigned_since_seen: bool = False
     has_left: bool = False
+    wrote_at: float = -math.inf
+    lost_at: list[float] = field(default_factory=list)
+    """When they lost a chat whose customer was waiting for them."""
     chats: set["Chat"] = field(default_factory=set)
 
     def acts(self, at):
@@ -31,6 +35,13 @@ class Person:
         """The first assignment after an act of their own also counts as a sign of life."""
         if not self.assigned_since_seen:
             self.seen_at, self.assigned_since_seen = at, True
+
+    def may_be_ignoring(self, at):
+        """They have left a customer waiting, or just lost two chats, and have written to nobody since."""
+        lost = [it for it in self.lost_at if it > self.wrote_at]
+        waits = [max(it.waits[-1][0], self.wrote_at) for it in self.chats if it.is_waiting]
+        has_just_lost_two = len(lost) > 1 and at - lost[-1] < 4 * _IGNORING_AFTER
+        return has_just_lost_two or at - min(waits, default=at) >= _IGNORING_AFTER
 
     def is_at_work(self, at):
         return not self.has_left and next_within(at, *self.shift) == at

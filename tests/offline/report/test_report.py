@@ -234,7 +234,7 @@ def test_no_saving_or_routing_is_advised_while_the_timeout_is_in_doubt(cut, give
     assert ("disagrees with the timeout given" in advice.headline) == bool(given)
     assert (advice.figures, advice.routing, advice.routing_settings) == (
         [],
-        "Keep routing as you do today.",
+        "No change of routing is advised.",
         {},
     )
     assert "Do not change routing or staffing" in page_of(doubted).text

@@ -274,6 +274,7 @@ def test_behind_the_token_only_this_site_can_pause(open_site, visit):
         (foreign := page.context.new_page()).goto(other.address)  # cookies ignore ports, so ours is sent
         with foreign.expect_response(f"{site.url}/pause") as answer:
             foreign.get_by_role("button").click()
+        foreign.wait_for_url(f"{site.url}/pause")  # closing it in mid-navigation can hang
         foreign.close()
     unlabelled = page.request.post(f"{site.url}/pause")
     routing = page.request.post(f"{site.url}/route", headers={"Origin": site.url})
