@@ -136,6 +136,7 @@ def serve_a_burst(centre, count, capacity):
         platform.close(chat)
     centre.ebbtide.wait_until_ready()
     assert (gate.before, gate.after) == ({}, {})
+    wait_for(lambda: len(given(centre)) >= count, "the last entry, which follows its call")
     assert [it for it, _ in given(centre)] == chats
     assert gate.deeds().count("assign") == count + 1, "only the call that never arrived is made again"
 

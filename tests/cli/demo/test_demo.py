@@ -118,6 +118,7 @@ def test_serve_shows_the_same_page_from_the_topics(start, settings, topics, visi
     expect(page.get_by_role("alert")).to_contain_text("A worker is not reporting")
 
 
+@pytest.mark.timeout(4 * PATIENCE_SECONDS)  # on a clean checkout it also compiles
 def test_with_no_kafka_and_a_taken_port_it_says_so_and_still_shows_the_page(start, tmp_path, visit):
     nothing = {"PATH": str(tmp_path), "JAVA_HOME": "", "DOCKER_HOST": f"unix://{tmp_path}/no.sock"}
     with socket.create_server(("127.0.0.1", 0)) as taken:
