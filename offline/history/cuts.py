@@ -92,6 +92,12 @@ def share_closed_after(history: History, seconds: float) -> float | None:
     return float(np.mean(_SAME_TIMEOUT * silences + history.resolution_seconds >= seconds))
 
 
+def share_far_beyond(history: History, seconds: float) -> float:
+    """Of the conversations, those that went on long after an agent's message and this timeout."""
+    after_agent = (history.conversations.rows[:, SENDER] == AGENT) & np.isfinite(history.gaps)
+    return float(history.any_row(after_agent & (history.gaps > _LATEST_SWEEP * seconds)).mean())
+
+
 def is_swept_after(history: History, seconds: float) -> bool:
     """Whether a job that runs now and then closed the conversations that had been silent for this long.
 
@@ -145,7 +151,8 @@ def edge_of_gaps(history: History) -> float | None:
     """
     gaps = _longest_first(history)
     rank = min(len(gaps) // 15, _MOST_RANKED)
-    if rank < _FEWEST_RANKED:
+    span = history.conversations.last_times.max() - history.conversations.first_times.min()
+    if rank < _FEWEST_RANKED or gaps[0] > span / 2:  # the log's own length would explain that edge
         return None
     top, next_down = _spreads(gaps, rank)
     return float(gaps[0]) if top <= _CROWDED * next_down or _tapers_off(gaps) else None

@@ -54,6 +54,8 @@ class History:
     """Read for opening hours, the limit on an owed reply, and the return window."""
     judged_before: float = np.inf
     """Conversations that began at this time or later are here only to show who came back."""
+    todays_closes: Floats | None = None
+    """What `first_closes` were, if they were set aside because they hide no return."""
 
     def __len__(self) -> int:
         return len(self.conversations)
@@ -132,6 +134,7 @@ class History:
             customers=self.customers[indices],
             closed=self.closed[indices],
             first_closes=self.first_closes[indices],
+            todays_closes=None if self.todays_closes is None else self.todays_closes[indices],
         )
 
     def apart(self, indices: Ints) -> "History":

@@ -107,7 +107,7 @@ def joined(history: History, earlier: Ints, later: Ints) -> History:
         queues=parts.queues[firsts],
         customers=parts.customers[firsts],
         closed=parts.closed[lasts],
-        first_closes=parts.first_closes[lasts],
+        first_closes=np.minimum.reduceat(parts.first_closes, firsts),
     )
 
 

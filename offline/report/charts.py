@@ -40,7 +40,7 @@ def chart(description: str, draw: Callable[[Axes], None], size: tuple[float, flo
 
 def draw_frontiers(axes: Axes, tuning: Tuning) -> None:
     tidy(axes, "Lower and further left is better")
-    marked = [(tuning.chosen, "Chosen", "o", "black"), (tuning.present, "Today's timeout", "D", VERMILION)]
+    marked = [(tuning.chosen, "Chosen", "o", "black"), (tuning.present, "Today", "D", VERMILION)]
     points = [
         (outcome, label, marker, colour)
         for outcome, label, marker, colour in marked

@@ -17,19 +17,24 @@ def decision_table(tuning: Tuning) -> Table:
         [
             f"{part.name}: {name}" if tuning.parts else capitalised(name),
             duration(it.mean_wait_seconds),
-            _risk(it, part),
-            f"{it.reply_owed:.0%}" if it.reply_owed > 0 else "none",
+            _risk(it, part)
+            + " more" * (tuning.mixes_bases and part.risk_basis == "added" and it.is_risk_known),
+            f"{it.reply_owed:.0%}" if it.reply_owed >= 0.01 else "under 1%" if it.reply_owed else "none",
         ]
         for part in tuning.each_rule
         for name, it in _compared(part)
     ]
     header = ["Rule", "Idle before a close", _too_soon(tuning), "Closed on a waiting customer"]
-    return Table(f"Each rule on the same {tuning.chosen.conversations:,} chats", header, rows)
+    guarded = ". A guarded timeout never closes while a customer waits" * tuning.is_guarded
+    return Table(f"Each rule on the same {tuning.chosen.conversations:,} chats{guarded}", header, rows)
 
 
 def _compared(tuning: Tuning) -> Iterator[tuple[str, Outcome]]:
     if tuning.present:
-        yield "today's timeout" + " (inferred)" * tuning.basis.is_timeout_inferred, tuning.present
+        yield (
+            f"today's {tuning.present.title}" + " (inferred)" * tuning.basis.is_timeout_inferred,
+            tuning.present,
+        )
     elif tuning.is_guarded:
         yield "plain timeout (yours is not known)", tuning.plain
     others = [it for it in tuning.candidates if it.rule != "timeout"]

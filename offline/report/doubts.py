@@ -45,6 +45,8 @@ def doubt_about_rule(tuning: Tuning) -> Doubt | None:
         return Doubt("Keep closing as you do today: no rule can promise the target", tuning.shortfall)
     if len(tuning.frontiers) == 1:
         return Doubt(_UNSURE, tuning.verdict)
+    if tuning.support.hidden_returns:
+        return Doubt(_UNSURE, tuning.support.hidden_returns)
     if chosen.risk_high - chosen.risk_low > tuning.risk or chosen.risk_low > tuning.risk:
         return Doubt(
             _UNSURE,

@@ -19,7 +19,7 @@ _SAME_WAIT, _SAME_RISK = 0.1, 0.15
 _NOTABLE_SHARE = 0.05
 _KEEP_ROUTING = "No change of routing is advised."
 _WITHOUT_EVIDENCE = (
-    "Keep the timeout that you have, and try any other rule only in shadow mode, where Ebbtide closes "
+    "Keep closing as you do today, and try any other rule only in shadow mode, where Ebbtide closes "
     "nothing. One change needs no data: a timeout that does not close while a customer waits for an answer."
 )
 _GUARD = "never close while a customer waits for an answer"
@@ -87,7 +87,7 @@ def recommend(study: Study) -> Recommendation:
         _action(tuning) + _cost(tuning),
         list(_reasons(tuning)),
         [*warnings, *tuning.from_each_part(_own_doubt)],
-        [_gain(tuning), _agents(centre.saving if centre else None), _risk(tuning), _certainty(tuning)],
+        _figures(tuning, centre.saving if centre else None),
         decision_table(tuning),
         **routing,
     )
@@ -116,34 +116,64 @@ def _action(tuning: Tuning) -> str:
 
 
 def _cost(tuning: Tuning) -> str:
-    """The rest of the headline, if more chats would be closed too soon than today."""
+    """The rest of the headline, if something would be worse than today."""
+    costs = "; ".join(tuning.on_each_basis(_costs))
+    return costs and f". The cost{' in' if tuning.mixes_bases else ':'} {costs}"
+
+
+def _costs(tuning: Tuning) -> Iterator[str]:
     chosen, today = tuning.chosen, tuning.present
     if today and tuning.risk_basis == "added" and chosen.premature:
-        return f". The cost: {rate(chosen.risk)} more of the closes come too soon"
-    if today and chosen.risk > (1 + _SAME_RISK) * today.risk:
-        return f". The cost: {rate(chosen.risk)} of closes come too soon, up from {rate(today.risk)}"
-    return ""
+        yield f"{rate(chosen.risk)} more of the closes come too soon"
+    elif today and chosen.risk > (1 + _SAME_RISK) * today.risk:
+        yield f"{rate(chosen.risk)} of closes come too soon, up from {rate(today.risk)}"
+    elif today and _trades_time_for_safety(tuning):
+        waits = duration(chosen.mean_wait_seconds), duration(today.mean_wait_seconds)
+        yield "chats sit idle for {}, up from {}".format(*waits)
+
+
+def _trades_time_for_safety(tuning: Tuning) -> bool:
+    chosen, today = tuning.chosen, tuning.present
+    if today is None or tuning.parts:
+        return False
+    is_slower = chosen.mean_wait_seconds > (1 + _SAME_WAIT) * today.mean_wait_seconds
+    return is_slower and chosen.risk < (1 - _SAME_RISK) * today.risk
+
+
+def _figures(tuning: Tuning, saving: Saving | None) -> list[KeyFigure]:
+    gain, cost = _gain(tuning), _risk(tuning)
+    if _trades_time_for_safety(tuning):
+        gain, cost = cost._replace(label=gain.label), _idle(tuning)._replace(label=cost.label)
+    return [gain, _agents(saving), cost, _certainty(tuning)]
 
 
 def _gain(tuning: Tuning) -> KeyFigure:
-    label, meaning = "The gain", "That is how long a silent chat stays open before it closes, on average."
+    rival = tuning.present or tuning.timeout
+    is_no_sooner = tuning.chosen.mean_wait_seconds >= (1 - _SAME_WAIT) * rival.mean_wait_seconds
+    is_safer = is_no_sooner and tuning.is_guarded and not tuning.parts
+    return (_safer(rival) if is_safer else None) or _idle(tuning)
+
+
+def _idle(tuning: Tuning) -> KeyFigure:
+    meaning = "That is how long a silent chat stays open before it closes, on average."
+    waits = sorted(it.chosen.mean_wait_seconds for it in tuning.each_rule if it.chosen.closes)
+    wait, rival = (
+        " to ".join(dict.fromkeys(map(duration, (waits[0], waits[-1])))),
+        tuning.present or tuning.timeout,
+    )
     if tuning.parts:
-        return KeyFigure(
-            label, f"{len(tuning.parts)} rules", "each with its own wait", "The table gives each one's."
-        )
-    wait, rival = duration(tuning.chosen.mean_wait_seconds), tuning.present or tuning.timeout
-    if rival is tuning.chosen:
-        return KeyFigure(label, f"{wait} idle", "against a timeout of yours that is not known", meaning)
-    whose = "today" if tuning.present else f"under a {rival.title}"
-    against = f"against {duration(rival.mean_wait_seconds)} {whose}"
-    if rival.mean_wait_seconds * (1 - _SAME_WAIT) > tuning.chosen.mean_wait_seconds or not tuning.is_guarded:
-        return KeyFigure(label, f"{wait} idle", against, meaning)
-    return _safer(rival) or KeyFigure(label, f"{wait} idle", against, meaning)
+        against = "by queue, as the table shows"
+    elif rival is tuning.chosen:
+        against = "against a timeout of yours that is not known"
+    else:
+        whose = "today" if tuning.present else f"under a {rival.title}"
+        against = f"against {duration(rival.mean_wait_seconds)} {whose}"
+    return KeyFigure("The gain", f"{wait} idle", against, meaning)
 
 
 def _safer(today: Outcome) -> KeyFigure | None:
     """Where the wait is no shorter, the guard is the gain."""
-    if not today.reply_owed:
+    if not today.reply_owed >= 0.01:
         return None
     against = f"against {today.reply_owed:.0%} of today's closes"
     return KeyFigure("The gain", "No closes on a waiting customer", against, "Chats do not close any sooner.")
@@ -153,11 +183,18 @@ def _agents(saving: Saving | None) -> KeyFigure:
     label = "Agents saved"
     if saving is None or saving.low is None or saving.high is None:
         return KeyFigure(label, "Not known", "from this log", saving.sentence if saving else "")
+    if saving.saved and saving.high < 0:
+        return KeyFigure(
+            "Agents needed", f"{-saving.saved:,} more", "for the same waits as today", saving.sentence
+        )
     value = f"{saving.saved:,}" if saving.low > 0 else "No sure saving" if saving.high > 0 else "None"
     return KeyFigure(label, value, "for the same waits as today", saving.sentence)
 
 
 def _risk(tuning: Tuning) -> KeyFigure:
+    if tuning.mixes_bases:
+        meaning = "Your timeout hides who came back in some queues. There, the share is on top of today's."
+        return KeyFigure("The cost", "Some closed too soon", "by queue, as the table shows", meaning)
     today, is_added = tuning.present, tuning.risk_basis == "added"
     against = (
         f"against {rate(today.risk)} today"
@@ -174,10 +211,11 @@ def _risk(tuning: Tuning) -> KeyFigure:
 
 
 def _certainty(tuning: Tuning) -> KeyFigure:
-    chosen = tuning.chosen
+    first = tuning.each_rule[0] if tuning.mixes_bases else tuning
+    chosen, where = first.chosen, f" in {first.name}" * tuning.mixes_bases
     meaning = "The true share lies in this range 19 times in 20, while your chats stay as they are."
     value = f"{chosen.risk_low:.1%} to {chosen.risk_high:.1%}"
-    return KeyFigure("How sure", value, f"from {counted(chosen.closes, 'closed chat')}", meaning)
+    return KeyFigure("How sure", value, f"from {counted(chosen.closes, 'closed chat')}{where}", meaning)
 
 
 def _reasons(tuning: Tuning) -> Iterator[str]:

@@ -17,6 +17,7 @@ from ..history.cuts import (
     is_swept_after,
     may_hide_a_cut,
     share_closed_after,
+    share_far_beyond,
     stops_short_of,
     timer_in,
 )
@@ -31,6 +32,7 @@ _FEWEST_RETURNS, _LEAST_REOPENED = 3, 0.005
 _LEAST_IDENTIFIED = 0.9
 _SOME_CLOSES, _MOST_CLOSES = 0.05, 0.8
 _FAR_BEYOND_THE_GAPS = 3
+_NOTABLE_STRAYS = 0.005
 _HOW_TO_LINK = "To measure the total, export a customer_id, or leave a holdout open with the timeout off."
 
 
@@ -54,6 +56,8 @@ class Basis:
     """Why savings against the timeout may be too high, though the risks hold."""
     may_hide_a_timeout: bool = False
     """Whether the log is taken as uncut only for want of evidence."""
+    strays: float = 0.0
+    """The share of a cut log's conversations that went on long after the timeout."""
 
     @property
     def name(self) -> RiskBasis:
@@ -85,6 +89,12 @@ class Basis:
 
     @property
     def caution(self) -> str | None:
+        if self.strays >= _NOTABLE_STRAYS:
+            return (
+                f"{self.strays:.1%} of chats went on long after the timeout. They count against every rule, "
+                "as if your platform had kept them open. If it had closed them, the added risk is that much "
+                "lower."
+            )
         if not self.may_hide_a_timeout:
             return None
         return (
@@ -143,7 +153,8 @@ def _basis_of(
             f"{duration(timeout)}, and {linked}, so it hides whoever came back later. "
             "The risk here is what a rule adds to the timeout's own, which is unknown. " + _HOW_TO_LINK
         )
-        return replace(basis, returns="hidden", reason=reason), with_natural_ends(history)
+        basis = replace(basis, returns="hidden", reason=reason, strays=share_far_beyond(history, timeout))
+        return basis, with_natural_ends(history)
     if _is_often_reopened(history) or timer:
         return _under_old_ids(history, basis, window, timer)
     edge, is_told = edge_of_gaps(history), timeout or np.isinf(history.conversations.observed_until).all()
@@ -274,4 +285,5 @@ def _without_closes(history: History) -> History:
         conversations=replace(history.conversations, observed_until=until),
         closed=np.zeros(len(history), dtype=np.bool_),
         first_closes=np.full(len(history), np.inf),
+        todays_closes=history.first_closes if history.closed.mean() > 0.5 else None,
     )

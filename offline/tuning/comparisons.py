@@ -1,13 +1,13 @@
 """A rule beside a timeout: today's, or one of equal risk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...engine.closure.deadlines import ClosurePolicy
-from ...engine.closure.rule import Rule
+from ...engine.closure.rule import LONGEST_SECONDS, Rule
 from ...models.model import HOUR
 from .basis import Basis
 from .frontier import Frontier
-from .outcomes import Outcome, outcome_of
+from .outcomes import Outcome, outcome_of, summary_of
 from .policies import GUARD_FIELDS, at_threshold, timeout_of
 from .silences import Silences
 from .support import smallest_risk_in
@@ -41,16 +41,23 @@ class Comparisons:
 
 
 def plain_outcome(silences: Silences, rule: Rule, seconds: float) -> Outcome:
-    """Of a timeout that closes whether or not a reply is owed. `rule` only says when one is."""
-    owed = rule.model_dump(include=GUARD_FIELDS) | {"when_reply_owed": "close"}
-    return outcome_of(silences, timeout_of(seconds, **owed))
+    return outcome_of(silences, _plain_timeout(rule, seconds))
+
+
+def _plain_timeout(rule: Rule, seconds: float) -> ClosurePolicy:
+    """It closes whether or not a reply is owed. `rule` only says when one is."""
+    return timeout_of(seconds, **rule.model_dump(include=GUARD_FIELDS) | {"when_reply_owed": "close"})
 
 
 def present_outcome(silences: Silences, rule: Rule, basis: Basis) -> Outcome | None:
-    if basis.timeout_seconds is None:
+    """Of today's timeout, or else of the log's own closes if it shows who came back after them."""
+    if basis.timeout_seconds is not None:
+        outcome = plain_outcome(silences, rule, basis.timeout_seconds)
+        return outcome.with_unknown_risk() if basis.name == "added" else outcome
+    if silences.todays_closes is None:
         return None
-    outcome = plain_outcome(silences, rule, basis.timeout_seconds)
-    return outcome.with_unknown_risk() if basis.name == "added" else outcome
+    outcome = summary_of(silences, _plain_timeout(rule, LONGEST_SECONDS), *silences.todays_closes)
+    return replace(outcome, title="closing", setting="as recorded")
 
 
 def compare(

@@ -32,7 +32,7 @@ class Judgement(ABC):
     plain: Outcome
     """A timeout as long as that one, but with no guard."""
     present: Outcome | None
-    """Today's timeout, if it is known."""
+    """Today's timeout if it is known, or else the log's own closes if they can be judged."""
     comparisons: Comparisons
     frontiers: list[Frontier]
     support: Support
@@ -53,6 +53,11 @@ class Judgement(ABC):
         return self.basis.name
 
     @property
+    def mixes_bases(self) -> bool:
+        """Whether some queues' risk is added and others' is total, so that no one figure covers them."""
+        return len({it.risk_basis for it in self.each_rule}) > 1
+
+    @property
     def each_rule(self) -> Sequence[Self]:
         return cast(Sequence[Self], self.parts) or [self]
 
@@ -63,13 +68,33 @@ class Judgement(ABC):
     @property
     def warnings(self) -> list[str]:
         return self.from_each_part(
-            lambda it: (it.basis.warning, it.basis.caution, it.shortfall, it.support.drift)
+            lambda it: (
+                it.basis.warning,
+                it.basis.caution,
+                it.shortfall,
+                it._unlikely_timeout,
+                it.support.hidden_returns,
+                it.support.drift,
+            )
         )
 
     @property
     def shortfall(self) -> str | None:
         """Why the risk that was asked for cannot be promised."""
         return None
+
+    @property
+    def _unlikely_timeout(self) -> str | None:
+        if not (self.present and self.present.risk > 0.5 and self.basis.returns == "uncut"):
+            return None
+        return (
+            f"Today's timeout would close {self.present.risk:.0%} too soon, so it can hardly be in force "
+            "here. Do not rely on the comparison with today."
+        )
+
+    def on_each_basis(self, say: Callable[[Self], Iterable[str]]) -> list[str]:
+        """Of all queues together, unless their risks do not add up."""
+        return self.from_each_part(say) if self.mixes_bases else list(say(self))
 
     def from_each_part(self, say: Callable[[Self], Iterable[str | None]]) -> list[str]:
         """A sentence that does not hold for all parts begins with the queues that it holds for."""

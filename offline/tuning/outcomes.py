@@ -49,6 +49,11 @@ class Closes(NamedTuple):
     def risk(self) -> float:
         return _share(self.premature[:, LIKELY].sum(), self.weights[:, LIKELY].sum())
 
+    @property
+    def extrapolated_share(self) -> float:
+        """Of the premature closes."""
+        return 1 - _share(self.premature[:, _HOPEFUL].sum(), self.premature[:, LIKELY].sum())
+
     def mean(self, values: Floats | Flags) -> float:
         """Over the closes."""
         return _share(float(self.weights[:, LIKELY] @ values), self.weights[:, LIKELY].sum())

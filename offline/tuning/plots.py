@@ -40,7 +40,7 @@ def _draw(axes: Axes, result: Judgement) -> None:
     if ours.closes:
         _mark(axes, ours, f"{role}: {ours.title}, {ours.setting}", "o", GREEN)
     if (present := result.present) and present.is_risk_known:
-        _mark(axes, present, f"today's timeout, {present.setting}", "s", VERMILION)
+        _mark(axes, present, f"today's {present.title}, {present.setting}", "s", VERMILION)
     elif present:
         label = f"today's timeout, {present.setting}: risk unknown"
         axes.axhline(present.mean_wait_seconds, color=VERMILION, linewidth=1, label=label)

@@ -86,6 +86,8 @@ class Silences:
     queues: NDArray[Any]
     resolution_seconds: float
     owed_limit_seconds: float
+    todays_closes: tuple[Ints, Floats] | None
+    """Per conversation: the row before its first recorded close, or -1, and the wait after that row."""
     taught: bool = False
     """Whether the learned rule was made from these. Each is then judged by the network that never saw it."""
     _follow_ups: dict[object, FollowUp] = field(default_factory=dict, repr=False)
@@ -153,7 +155,18 @@ def silences_of(history: History) -> Silences:
         queues=history.queues,
         resolution_seconds=history.resolution_seconds,
         owed_limit_seconds=history.settings.owed_limit_seconds,
+        todays_closes=_todays_closes(history),
     )
+
+
+def _todays_closes(history: History) -> tuple[Ints, Floats] | None:
+    if (closes := history.todays_closes) is None:
+        return None
+    it, is_closed = history.conversations, np.isfinite(closes)
+    before = np.add.reduceat(it.rows[:, TIME] <= np.repeat(closes, it.lengths), it.starts[:-1])
+    rows = np.where(is_closed, it.starts[:-1] + before - 1, -1)
+    waits = history.in_open_time(closes) - history.in_open_time(it.rows[rows, TIME])
+    return rows, np.where(is_closed, waits, 0.0)
 
 
 def with_natural_ends(history: History) -> History:

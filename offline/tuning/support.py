@@ -16,6 +16,7 @@ from .silences import Silences
 _EVENTS_NEEDED = 10
 _NOTABLE_RISK = 0.002
 _STANDARD_ERRORS_OF_DRIFT = 3
+_MOST_EXTRAPOLATED = 0.05
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Support:
     notes: list[str]
     drift: str | None
     """A warning that the risk changes over the log. It is not among the notes."""
+    hidden_returns: str | None = None
+    """A warning that the closes came too soon for the risk to be known. It is not among them either."""
 
 
 def support_for(outcome: Outcome, history: History, silences: Silences, rule: Rule) -> Support:
@@ -38,7 +41,20 @@ def support_for(outcome: Outcome, history: History, silences: Silences, rule: Ru
     on_closes = [*_on_size(outcome, smallest), *_on_censoring(outcome, history, silences, horizon)]
     notes = [*on_closes * bool(outcome.closes), *_on_the_data(history)]
     watched = horizon if horizon < np.inf else None
-    return Support(len(history), int(history.closed.sum()), watched, smallest, notes, drift_in(outcome))
+    warnings = drift_in(outcome), _hidden_returns(outcome, history, horizon)
+    return Support(len(history), int(history.closed.sum()), watched, smallest, notes, *warnings)
+
+
+def _hidden_returns(outcome: Outcome, history: History, horizon: float) -> str | None:
+    """If returns still came as the last chats were closed, no extrapolation can say how many followed."""
+    is_blind = outcome.each.extrapolated_share > _MOST_EXTRAPOLATED or outcome.mean_wait_seconds > horizon / 2
+    if not (is_blind and history.closed.mean() > 0.5):
+        return None
+    return (
+        f"Most chats were closed within {duration(horizon)} of their last message, so the log hides who came "
+        "back later, and the true risk may be far higher. To measure it, export a customer_id, or leave a "
+        "holdout open. If chats were closed only once they were over, add --natural-ends."
+    )
 
 
 def smallest_risk_in(closes: int) -> float:
@@ -90,8 +106,6 @@ def _on_censoring(outcome: Outcome, history: History, silences: Silences, horizo
             f"The rule waits longer than silences were watched ({duration(horizon)}), so its risk is an "
             "extrapolation. To measure it, leave a holdout share of conversations open."
         )
-    if closed and (outcome.mean_wait_seconds > horizon or outcome.risk > 2 * seen + _NOTABLE_RISK):
-        yield ("If agents closed these because they were over, the closes hid nothing: add --natural-ends.")
 
 
 def _on_the_data(history: History) -> Iterator[str]:

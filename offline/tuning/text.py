@@ -36,18 +36,23 @@ _CUES = {
 
 
 def describe_backtest(result: Backtest, label: str, by: Sequence[Grouping] = ()) -> str:
-    tested, basis = result.outcome, result.basis
-    found = f"Under {label}, no conversation would have been closed: each ends with a reply owed."
-    if tested.closes:
-        found = (
-            f"Under {label}, {tested.closes:,} of {tested.conversations:,} conversations would have been "
-            f"closed, after a mean idle wait of {duration(tested.mean_wait_seconds)}. Of those closes, "
-            f"{'at least ' * basis.is_lower_bound}{tested.risk:.1%} would have been "
-            f"{'added to the premature ones' if basis.name == 'added' else 'premature'}."
+    tested = result.outcome
+
+    def found(it: Backtest) -> str:
+        if not it.outcome.closes:
+            return f"Under {label}, no conversation would have been closed: each ends with a reply owed."
+        return (
+            f"Under {label}, {it.outcome.closes:,} of {it.outcome.conversations:,} conversations would have "
+            f"been closed, after a mean idle wait of {duration(it.outcome.mean_wait_seconds)}. Of those "
+            f"closes, {'at least ' * it.basis.is_lower_bound}{it.outcome.risk:.1%} would have been "
+            f"{'added to the premature ones' if it.risk_basis == 'added' else 'premature'}."
         )
+
     return paragraphs(
         _warnings(result),
-        wrapped(found, *_context(result), *filter(None, [result.verdict])),
+        wrapped(
+            *result.on_each_basis(lambda it: [found(it)]), *_context(result), *filter(None, [result.verdict])
+        ),
         _rules(result),
         *(_grouped(tested, result.present, result.steered, it) for it in by),
         *(_frontier_table(it, bool(result.parts)) for it in result.each_rule),
@@ -56,12 +61,8 @@ def describe_backtest(result: Backtest, label: str, by: Sequence[Grouping] = ())
 
 
 def describe_tuning(result: Tuning, by: Sequence[Grouping] = ()) -> str:
-    chosen, basis = result.chosen, result.basis
-    added = "added " * (basis.name == "added")
-    expected = (
-        f"Expect {'at least ' * basis.is_lower_bound}{chosen.risk:.1%} {added}premature closes "
-        f"({_interval(chosen)}) and a mean idle wait of {duration(chosen.mean_wait_seconds)}."
-    )
+    added = "added " * (result.risk_basis == "added")
+    aim = "its own" if result.mixes_bases else f"{percent(result.risk)} {added}".strip()
     todays = ", which is today's" * result.aims_at_today
     judged = f"{'same' if result.judged_on == result.fitted_on else 'newest'} {result.judged_on:,}"
     return paragraphs(
@@ -69,15 +70,24 @@ def describe_tuning(result: Tuning, by: Sequence[Grouping] = ()) -> str:
         wrapped(
             *sharing(result),
             *result.from_each_part(lambda it: [it.verdict]),
-            *[expected] * bool(chosen.closes),
+            *result.on_each_basis(_expected),
             *_context(result),
         ),
-        f"Each rule at {percent(result.risk)} {added}risk{todays}, on the {judged} conversations:",
+        f"Each rule at {aim} risk{todays}, on the {judged} conversations:",
         _rules(result),
         *(_grouped(result.throughout, None, None, it) for it in by),
         wrapped(*result.from_each_part(_settings)),
-        _notes([*result.support.notes, result.agreement]),
+        _notes([*result.support.notes, *result.on_each_basis(lambda it: [it.agreement])]),
     )
+
+
+def _expected(result: Tuning) -> Iterator[str]:
+    if (it := result.chosen).closes:
+        added = "added " * (result.risk_basis == "added")
+        yield (
+            f"Expect {'at least ' * result.basis.is_lower_bound}{it.risk:.1%} {added}premature closes "
+            f"({_interval(it)}) and a mean idle wait of {duration(it.mean_wait_seconds)}."
+        )
 
 
 def sharing(result: Tuning) -> Iterator[str]:
@@ -95,7 +105,7 @@ def guards_part(result: Judgement, closes: str = "premature closes") -> str | No
     """What it alone is worth not to close while a reply is owed."""
     today = result.present if result.present and result.present.premature >= _FEWEST_PREMATURE else None
     plain = today or result.plain
-    if not result.is_guarded or plain.premature < _FEWEST_PREMATURE or not plain.is_risk_known:
+    if not result.is_guarded or plain.premature < _FEWEST_PREMATURE or not plain.premature_while_owed >= 0.01:
         return None
     whose = "today's" if today else "a plain timeout's"
     said = (
@@ -146,6 +156,11 @@ def _warnings(result: Judgement) -> str:
 
 def _context(result: Judgement) -> Iterator[str]:
     yield from result.from_each_part(lambda it: (it.basis.reason, it.basis.inference))
+    yield from result.on_each_basis(_against_today)
+    yield from filter(None, [guards_part(result)])
+
+
+def _against_today(result: Judgement) -> Iterator[str]:
     ours, today = result.ours, result.present
     if today and ours.closes:
         share = (
@@ -153,7 +168,7 @@ def _context(result: Judgement) -> Iterator[str]:
             if today.is_risk_known
             else "an unknown share"
         )
-        yield f"Today's timeout waits {duration(today.mean_wait_seconds)}, with {share} premature."
+        yield f"Today's {today.title} waits {duration(today.mean_wait_seconds)}, with {share} premature."
         if ours.risk_low > today.risk:
             yield f"This rule is riskier than today's: {ours.risk:.1%} against {today.risk:.1%}."
         yield from result.from_each_part(lambda it: [it.basis.overstatement])
@@ -162,7 +177,6 @@ def _context(result: Judgement) -> Iterator[str]:
     if (moved := result.comparisons.present_risk) and not result.basis.is_lower_bound:
         waits, todays = durations(moved.wait_seconds, moved.timeout_seconds)
         yield f"At today's risk, the rule would wait {waits} against {todays}."
-    yield from filter(None, [guards_part(result)])
 
 
 def _settings(result: Tuning) -> Iterator[str]:
@@ -198,7 +212,7 @@ def _rules(result: Judgement) -> str:
     whole = "All queues:\n" * bool(tables) + _outcome_table(result)
     expired = f"{result.ours.expired:.0%} of the closes are expiries at the idle limit."
     key = [_KEY, *[_GUARD_KEY] * result.is_guarded, *[expired] * (result.ours.expired >= 0.005)]
-    return paragraphs(whole, *tables, wrapped(*key))
+    return paragraphs(*[whole] * (not result.mixes_bases), *tables, wrapped(*key))
 
 
 def _outcome_table(result: Judgement) -> str:

@@ -189,9 +189,9 @@ def tune_one_rule(
 
 def _todays_risk(silences: Silences, rule: Rule, basis: Basis) -> float | None:
     present = None if basis.is_lower_bound else present_outcome(silences, rule, basis)
-    if present is None or not present.is_risk_known:
+    if present is None or not present.risk <= MOST_RISK:  # unknown, or no risk to aim at
         return None
-    return min(max(round(present.risk, 3), LEAST_RISK), MOST_RISK)
+    return max(round(present.risk, 3), LEAST_RISK)
 
 
 def check_risk(risk: float | None) -> None:

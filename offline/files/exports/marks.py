@@ -18,6 +18,7 @@ from .vocabulary import (
     MESSAGE,
     PRIVATE_COLUMNS,
     PUBLIC_COLUMNS,
+    STATUS_COLUMNS,
     TYPE_COLUMNS,
     meaning_of_flag,
     meaning_of_type,
@@ -25,7 +26,8 @@ from .vocabulary import (
 
 FLAG_COLUMNS = (*PUBLIC_COLUMNS, *PRIVATE_COLUMNS)
 _ASSIGNEE = ("assignee_id", "assignee", "assigned_to")
-MARK_COLUMNS = (*TYPE_COLUMNS, *FLAG_COLUMNS, *_ASSIGNEE)
+_MARKING = (*TYPE_COLUMNS, *FLAG_COLUMNS, *STATUS_COLUMNS)
+MARK_COLUMNS = (*_MARKING, *_ASSIGNEE)
 _UNKNOWN = "unknown"
 _VALUES_SHOWN, _VALUES_KEPT = 4, 50
 _FEWEST_CONVERSATIONS = 3
@@ -70,7 +72,7 @@ class Marks:
             values = [repr(it[:40]) for it in self._values[column, meaning]]
             shown = " or ".join(values[:_VALUES_SHOWN]) + " and so on" * (len(values) > _VALUES_SHOWN)
             remedy = f"--label {column}=message ignores the column"
-            if folded(column) in TYPE_COLUMNS:
+            if folded(column) not in FLAG_COLUMNS:
                 remedy = "--label VALUE=message, =note, =system or =closed overrides this"
             read_as = _READ_AS.get(meaning, f"the action {meaning!r}")
             yield f"read {counted(count, 'row')} whose {column} is {shown} as {read_as}; {remedy}"
@@ -96,9 +98,7 @@ class Marks:
         filters = [path for path in (*source.where, *source.unless) if path != "kind"]
         mapped = {folded(path) for paths in (filters, *map(source.paths, source.fields)) for path in paths}
         free = {folded(name): name for name in chunk.names}
-        return [
-            free[it] for it in (*TYPE_COLUMNS, *FLAG_COLUMNS) if it in free.keys() - mapped - self._ignored
-        ]
+        return [free[it] for it in _MARKING if it in free.keys() - mapped - self._ignored]
 
     def _marked(self, chunk: Chunk, column: str, source: Source, rows: Flags) -> Iterator[_Marked]:
         """Each meaning other than `message`, with its rows and their values."""
@@ -120,7 +120,10 @@ class Marks:
             return _UNKNOWN if folded(column) in PUBLIC_COLUMNS else MESSAGE
         if folded(column) in FLAG_COLUMNS:
             return meaning_of_flag(value, public=folded(column) in PUBLIC_COLUMNS) or _UNKNOWN
-        meaning = self._labels.get(value.casefold()) or meaning_of_type(value) or _UNKNOWN
+        meaning = meaning_of_type(value) or _UNKNOWN
+        if folded(column) in STATUS_COLUMNS:
+            meaning = _UNKNOWN if meaning == "closed" else MESSAGE
+        meaning = self._labels.get(value.casefold()) or meaning
         return meaning if meaning in (_UNKNOWN, "note", "system", "bot", *get_args(Action)) else MESSAGE
 
     def _count(self, column: str, meaning: str, rows: Flags, values: pa.Array) -> None:
@@ -152,15 +155,15 @@ def _texts(column: list[Cells], rows: Flags) -> list[str]:
 def _settled(
     meaning: str, rows: Flags, column: str, source: Source, chunk: Chunk
 ) -> Iterator[tuple[str, Flags]]:
-    """An assignment to nobody, and an unknown event that says nothing, are system events."""
+    """An assignment to nobody, and an unknown event that says nothing, are no messages."""
     sound = rows
     if meaning == "assigned":
         sound = _filled(["agent_id"], _as_action(meaning, source, chunk), chunk, rows)
-    elif meaning == _UNKNOWN and folded(column) in TYPE_COLUMNS:
+    elif meaning == _UNKNOWN and folded(column) not in FLAG_COLUMNS:
         said = [it for it in ("text", "words") if any(has_column(chunk.names, p) for p in source.paths(it))]
         sound = _filled(said, source, chunk, rows) if said else rows
     yield meaning, sound
-    yield "system", rows & ~sound
+    yield "closed" if folded(column) in STATUS_COLUMNS else "system", rows & ~sound
 
 
 def _filled(names: list[str], source: Source, chunk: Chunk, rows: Flags) -> Flags:

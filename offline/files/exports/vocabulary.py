@@ -20,6 +20,8 @@ TYPE_COLUMNS = (
     *("type", "kind", "messagetype", "msgtype", "messagekind", "parttype", "commenttype", "entrytype"),
     *("recordtype", "rowtype", "itemtype", "threadtype", "visibility"),
 )
+STATUS_COLUMNS = ("status", "state")
+"""There, `closed` may mark a close, or only be the status that a real answer left behind."""
 
 _TRUTH = _meanings(
     true="true t yes y 1 -1 on x ✓ wahr ja vrai oui verdadero sí si verdadeiro sim vero waar",

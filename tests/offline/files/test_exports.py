@@ -238,3 +238,11 @@ def test_commands_take_several_files_of_each_kind(flag_first, tmp_path, capsys):
     assert main(["replay", *given, "--timeout=10m", "--only=closures", f"--out={tmp_path / 'out'}"]) == 0
     printed, said = capsys.readouterr()
     assert ("Replayed 63 messages" in printed, "assignments of 2 files" in said) == (True, True)
+
+
+def test_a_closed_status_is_a_close_unless_its_text_may_be_an_answer(read, tmp_path):
+    rows = [{"status": it.pop("event").replace("message", "open"), **it} for it in rows_of("closed-rows.csv")]
+    assert read(save(tmp_path / "bare.csv", rows))[0] == CLOSES
+    found, notes = read(path := save(tmp_path / "said.csv", [it | {"text": "Done"} for it in rows]))
+    assert ("closed" in found, "12 rows whose status is 'closed' as messages" in notes) == (False, True)
+    assert counts(ebbtide.read(path, label={"closed": "closed"})) == CLOSES

@@ -184,7 +184,7 @@ def test_queues_with_their_own_rules_get_their_own_rows_and_no_blended_saving():
     mixed = study(log_of(events), Question(natural_ends=True, terms=1))
     advice, page = recommend(mixed), page_of(mixed)
     assert advice.headline.startswith("Close each queue by its own rule")
-    assert advice.figures[0].value == "2 rules"
+    assert advice.figures[0].against == "by queue, as the table shows"
     assert {row[0].rpartition(": ")[0] for row in advice.table.rows} == {"chat", HOSTILE}
     assert "The chosen rule by queue" in page.text
     assert not page.all("script")
