@@ -153,7 +153,7 @@ class Assigner:
             self._calls.assign_retries.put_off(name)
             return
         intent.agent_id = pick.agent_id
-        intent.reason = seating.holder and f"agent {seating.holder} has left it unanswered"
+        intent.reason = seating.holder and "its last agent left it unanswered"
         if await self._calls.declare(name, known, intent, checked_at):
             call = partial(self._platform.assign, name, pick.agent_id)
             in_time = checked_at + (1 - _FRESH_SHARE) * self._scores.options.pick_seconds

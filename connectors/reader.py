@@ -11,8 +11,8 @@ from ..engine.events import Assignment, Message
 from ..runtime.backend import Backend, Inputs
 from .events import ChatDecoder, ChatEvent, inferred
 from .ledger import KnownChat, Ledger
-from .moves import Standing, standing_of
-from .platform import Platform
+from .moves import TICK_SECONDS, Standing, standing_of
+from .platform import Chat, Platform
 
 _RACE_SECONDS = 30.0
 """What an agent does this soon after we set out to close may have come before the close."""
@@ -37,7 +37,8 @@ class ChatReader:
         chat = await self._platform.read(name, was.updated_at - 1)
         events = await self._decoder.decode(chat)
         fresh, own = known.untaken(events.recorded), known.untaken(events.own)
-        news = sorted(fresh + inferred(chat, was, events, fresh), key=lambda it: it.timestamp)
+        moves = inferred(chat, was, events, fresh) + _left_closed(chat, known, fresh)
+        news = sorted(fresh + moves, key=lambda it: it.timestamp)
         if news:
             await self._backend.append(Inputs([*news]))
         known.note_taken(fresh + own, events.recorded + events.own)
@@ -69,6 +70,19 @@ class ChatReader:
                 known.customer_at = max(known.customer_at, event.timestamp)
             elif event.sender == "agent":
                 known.agent_at = max(known.agent_at, event.timestamp)
+
+
+def _left_closed(chat: Chat, known: KnownChat, fresh: list[ChatEvent]) -> list[ChatEvent]:
+    """Whoever writes to a chat that stays closed waits, but with no agent, so they take no seat."""
+    will_reopen = known.closed_by_us_at or known.intent
+    if will_reopen or not (chat.phase == "closed" and chat.agent_id and chat.closed_at):
+        return []
+    asked = [it.timestamp for it in fresh if _asks(it) and it.timestamp > chat.closed_at]
+    return (
+        [Assignment(chat.id, round(max(asked) + TICK_SECONDS, 6), "unassigned", queue=chat.queue)]
+        if asked
+        else []
+    )
 
 
 def _watch_our_close(known: KnownChat, was: Standing, news: list[ChatEvent]) -> None:

@@ -26,7 +26,8 @@ class Tiledesk(Platform):
     api_suffix = "/api"
     auto_close_advice = (
         "Tiledesk closes bots' chats after two days, and agents' only if its server has "
-        "CLOSE_AGENT_UNRESPONSIVE_REQUESTS_ENABLE set. Unset that, or set TASK_SCHEDULER_ENABLED=false."
+        "CLOSE_AGENT_UNRESPONSIVE_REQUESTS_ENABLE set. Unset that, or set TASK_SCHEDULER_ENABLED=false. "
+        "Also add a trigger that reopens a closed chat when its visitor writes: see docs/connectors.md."
     )
 
     def __init__(self, settings: ConnectorSettings, url: str, token: str) -> None:

@@ -157,8 +157,10 @@ class Picker:
 
     def _take_over(self, stored: Mapping[bytes, bytes]) -> None:
         latest = self._scores.clock() + self._scores.options.pick_seconds
-        for kept in sorted(map(_decoded, stored.values()), key=lambda it: it.expires_at):
-            kept.expires_at = min(kept.expires_at, latest)  # picks expire in order, so it would hold up ours
+        picks = [*map(_decoded, stored.values())]
+        for kept in picks:  # the event that confirms an open pick may have found nobody to take it
+            kept.expires_at = latest if kept.ended_by_version is None else min(kept.expires_at, latest)
+        for kept in sorted(picks, key=lambda it: (it.expires_at, it.at)):
             self._kept[kept.key] = kept
             self._scores.in_pool(kept.pool, partial(_restore, kept))
         self._is_owner, self._running_at = True, time.monotonic()

@@ -109,7 +109,7 @@ async def _accounts(connector: ConnectorSettings) -> dict[str, Account]:
 
 def _rule_from_history(settings: Settings, timeout: float | None, title: str) -> dict[str, Any]:
     """Writes the report. Its model is used only if the history supports it."""
-    rule = {"shadow": True, "reply_within_seconds": _REPLY_WITHIN_SECONDS}
+    rule: dict[str, Any] = {"shadow": True, "reply_within_seconds": _REPLY_WITHIN_SECONDS}
     try:
         result = report(read_archive(_HISTORY), present_timeout=timeout, config=settings, title=title)
     except EbbtideError as error:
@@ -122,6 +122,7 @@ def _rule_from_history(settings: Settings, timeout: float | None, title: str) ->
             print(f"\n{result}\n\nWrote {_PAGE}.")
             return {"model": model_name, "rule": rule} | result.recommendation.routing_settings
         print(f"\nWrote {_PAGE}. {result.recommendation.headline}.")
+    rule |= {"present_timeout_seconds": timeout} if timeout else {}
     timeout = timeout or _TIMEOUT_SECONDS
     meaning = f"A chat closes after {duration(timeout)} of silence, unless its customer waits for a reply."
     print(

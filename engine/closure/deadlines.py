@@ -55,7 +55,8 @@ class ClosurePolicy:
         self._is_learned = rule.name == "learned"
         self.hazard = (self._is_learned and self.calibration.compiled_hazard) or NO_HAZARD
         scope = scope_of(model)
-        self.risk_basis, self.present_timeout_seconds = scope.risk_basis, scope.present_timeout_seconds
+        self.risk_basis = scope.risk_basis
+        self.present_timeout_seconds = rule.present_timeout_seconds or scope.present_timeout_seconds
         self.return_window_seconds = scope.return_window_seconds or DEFAULT_RETURN_WINDOW_SECONDS
         self.longest_wait_seconds = (self.risk_basis == "added" and scope.present_timeout_seconds) or math.inf
         """The timeout that an `added` model was tuned under. Nothing is known of longer silences."""

@@ -76,6 +76,8 @@ class Rule(Section):
     """How long after the customer's last message the channel still takes a reply, by the wall clock."""
     idle_limit_seconds: Seconds | None = None
     """Left out, a day, or longer if the model or the rule is slow."""
+    present_timeout_seconds: Seconds | None = None
+    """The platform's old timeout, against which time freed is counted. Left out, a tuned model's."""
 
     @property
     def family(self) -> str:

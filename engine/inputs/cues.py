@@ -102,7 +102,8 @@ class CueWords(Section):
         "I'll let you know, a few minutes, a few moments, a couple of minutes, ^1 min, ^2 min, ^2 mins, "
         "give me 1, give me 2, give me 3, give me 5, give me 10, hang tight, I'm on it, stay on the line, "
         "be with you, contact you shortly, be in touch, will get back, transferring you, transfer you, "
-        "connecting you, connect you, escalated, escalating, investigating"
+        "connecting you, connect you, escalated, escalating, investigating, I need to ask, I need to check, "
+        "I have to ask, I have to check, I'm going to ask, I'm going to check"
     )
     resolved: Phrases = _phrases(
         "solved, resolved, fixed, that worked, it worked, that works, it works, works now, working now, "

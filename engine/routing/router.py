@@ -157,6 +157,8 @@ class Router:
     ) -> Pick | None:
         """The agent for a conversation, the same one if asked again, or None when nobody has room."""
         it = self.pool(pool, now)
+        if (queued := it.line.queued.get(conversation_id)) and it.table.weight_of(queued.queue) != 1:
+            queue = queue or queued.queue  # or it would be given a seat that it does not fit
         chosen = choose_agent(
             it.table, it.request(conversation_id, queue, exclude, prefer, self._random.random())
         )

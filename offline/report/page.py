@@ -156,6 +156,6 @@ def _closure_section(tuning: Tuning, by: Sequence[Grouping]) -> dict[str, Any]:
         "method": [
             *tuning.from_each_part(lambda it: (it.basis.reason, it.verdict)),
             *tuning.support.notes,
-            tuning.agreement,
+            *tuning.on_each_basis(lambda it: [it.agreement]),
         ],
     }

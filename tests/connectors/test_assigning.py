@@ -74,6 +74,22 @@ def test_a_chat_is_passed_on_once_if_its_agent_never_writes_or_has_gone(centre, 
     assert [platform.holder(it) for it in (ignored, in_hand, over)] == [ben, ben, ana]
 
 
+def test_a_customer_who_writes_to_a_chat_that_stays_closed_waits_but_holds_no_seat(centre, platform):
+    platform.limit_queue_to([centre.ana])
+    (old,) = centre.finished()
+    centre.start(**assigning())
+    platform.close(old)
+    centre.ebbtide.conversation(old, phase="closed")
+    centre.next_second()
+    platform.customer_writes(old, QUESTION)
+    if platform.is_closed(old):  # as on Tiledesk
+        centre.ebbtide.conversation(old, phase="queued", reply_owed=True)
+        (new,) = queue_up(centre, 1)
+        wait_for(lambda: given(centre) == [(new, centre.ana)], "the free seat to be filled")
+        platform.reopen(old)
+    centre.ebbtide.conversation(old, phase="open", reply_owed=True, agent_id=centre.ana)
+
+
 def test_a_refused_or_unanswered_call_holds_up_nobody_and_repeats_nothing(centre, platform):
     platform.limit_queue_to([centre.ben])
     refused, unanswered, last = queue_up(centre, 3)

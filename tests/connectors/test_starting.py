@@ -39,6 +39,7 @@ def test_init_and_then_run_need_nothing_else_and_change_nothing(centre, platform
     assert all(it in said for it in ("Read 2 chats", "guarded timeout", "auto-close off", "shadow = false"))
     written = tomllib.loads((tmp_path / "ebbtide.toml").read_text())
     assert (written["rule"]["shadow"], written["rule"]["timeout_seconds"]) == (True, 1)
+    assert written["rule"]["present_timeout_seconds"] == 1
     assert written["connector"].get("account") == platform.settings.get("account")
     assert (tmp_path / "report.html").exists()
     assert platform.settings["token"] not in str(written)

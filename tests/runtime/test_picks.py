@@ -95,6 +95,19 @@ def test_the_case_that_asks_for_a_chat(ebbtide, pool, first):
     ]
 
 
+def test_a_waiting_chat_has_its_weight_though_its_queue_is_left_out(ebbtide):
+    presence = {
+        "kind": "presence",
+        "agent_id": "A",
+        "timestamp": time.time(),
+        "status": "online",
+        "capacity": 1,
+    }
+    play(ebbtide, "light", [presence, *(message(f"e{n}", "customer", queue="email") for n in range(5))])
+    answers = [ask(ebbtide, "/route", "light", conversation_id=f"e{n}") for n in range(5)]
+    assert [it == "no_room" for it in answers] == [False] * 4 + [True]
+
+
 def test_picks_outlive_a_kill_and_those_that_ended_do_not(ebbtide):
     def route(name):
         return ask(ebbtide, "/route", "kill", conversation_id=name)
@@ -165,6 +178,22 @@ def test_stored_picks_are_deleted_once_they_expire_by_the_present_setting(tmp_pa
         assert len(stored()) == 1
         ebbtide.restart_service("--pick-seconds", "1")
         wait_for(lambda: not stored(), "the deletion", 30)
+
+
+def test_a_pick_does_not_expire_while_nothing_can_confirm_it(tmp_path):
+    presence = {
+        "kind": "presence",
+        "agent_id": "A",
+        "timestamp": time.time(),
+        "status": "online",
+        "capacity": 1,
+    }
+    with OneProcess(Settings(), tmp_path) as ebbtide:
+        play(ebbtide.start("--pick-seconds", "3"), "down", [presence, message("c1", "customer")])
+        assert ask(ebbtide, "/route", "down", conversation_id="c1") == ("c1", "A", "picked")
+        ebbtide.kill()
+        time.sleep(3)
+        assert ask(ebbtide.start(), "/route", "down", conversation_id="c2") == "no_room"
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ function whyOver({ rule }, silence, pDone, tense) {
 function obstacle(action, chat, state) {
   const { connector } = state;
   if (chat.rule.shadow || (connector && state.shadow === "all")) return "shadow mode is on";
-  if (chat.withheld) return "it is one of the chats that are left open, to count who comes back";
+  if (chat.withheld) return "it is in the holdout: the chats that are left alone, to count who comes back";
   if (connector && !connector.actions.includes(action)) return "the settings do not turn that on";
   if (connector?.paused && action !== "remind") return "closing is paused";
   return outOfStep(state) ? "Ebbtide is out of step" : null;
@@ -57,7 +57,9 @@ function givingUp({ next }, now) {
 function whileWaiting(chat, state) {
   const { next, signal } = chat;
   const isReminded = signal?.kind === "reply_owed";
-  const then = next.action === "remind" ? plan("remind", chat, state) : isReminded ? "No further reminder is due." : "";
+  const hindrance = signal?.outcome === "withheld" && obstacle("remind", chat, state);
+  const past = hindrance ? `Ebbtide would have sent a reminder, but ${hindrance}.` : "No further reminder is due.";
+  const then = next.action === "remind" ? plan("remind", chat, state) : isReminded ? past : "";
   return [`${whyWaiting(chat, state.now)} Ebbtide will not close it while they wait.`, then];
 }
 

@@ -29,7 +29,7 @@ function doubts(it) {
 }
 
 function closedTile(it, isWithheld) {
-  if (isWithheld) return tile("Would have closed", number(it.judged), "Ebbtide left them open, to see who wrote again.");
+  if (isWithheld) return tile("Would have closed", number(it.judged), "Ebbtide was only watching these when it found them finished.");
   const unlike = it.closed === it.judged ? "" : " “Came back” has another total: each chat once, when it was found, and no old backlog.";
   return tile("Chats closed", number(it.closed), `Closed on the platform after Ebbtide found them finished.${unlike}`);
 }
@@ -64,7 +64,7 @@ function remindedTile(it, isWithheld, { connector }) {
 function freedTile(it, isWithheld, timeout) {
   const name = isWithheld ? "Would have freed" : "Agents’ time freed";
   if (it.freed_seconds == null) {
-    return tile(name, "Not known", "Ebbtide does not know your old timeout. Your analyst can give it when tuning, as --present-timeout.");
+    return tile(name, "Not known", "Ebbtide does not know your old timeout. Give it as present_timeout_seconds, under [rule] in the settings.");
   }
   const old = timeout == null ? "your old timeout" : `your old timeout of ${duration(timeout)}`;
   const part = it.timed < it.judged ? ` Only ${number(it.timed)} of these chats have such a timeout.` : "";
@@ -95,7 +95,7 @@ function advice(it) {
 
 function renderTrial({ results: { trial }, shadow, now }) {
   const [title, tone, next] = trial.judged ? advice(trial) : ["Not enough to go on yet.", "info", "Ebbtide has found no chat finished under the present rule."];
-  const seen = trial.judged ? [`Watching since about ${clock(trial.since, now)}.`, returned(trial), allowance(trial)] : [];
+  const seen = trial.judged ? [`Counted from ${clock(trial.since, now)}.`, returned(trial), allowance(trial)] : [];
   byId("trial").hidden = shadow !== "all" && shadow !== "some";
   byId("trial").className = `card ${tone}`;
   show(byId("trial"), html("span", { class: "note" }, "Ready to go live?"), html("h2", {}, title), html("p", {}, [...seen, next].join(" ")));
