@@ -21,7 +21,7 @@ from ..runtime.supervisor import Supervisor
 from .connection import Connection
 from .database import Database, cause_of, is_disk_full, owning
 from .ownership import LocalOwnership
-from .partition import LocalPartition
+from .partition import TURN_SECONDS, LocalPartition
 from .writing import append_events
 
 _PART = "engine-0"
@@ -54,6 +54,7 @@ def _give_kept_outputs(database: Database, consume: Consume) -> None:
 
 class _LocalSupervisor(Supervisor):
     passing_failures = (sqlite3.OperationalError,)
+    turn_seconds = TURN_SECONDS
 
 
 class _Group:

@@ -22,6 +22,8 @@ from .connection import Connection
 from .database import Database
 from .writing import drop_old_records, store_checkpoint
 
+TURN_SECONDS = 0.001
+"""The engine shares its thread with routing, and a pick waits for several of its turns."""
 _MARK_SECONDS = 0.25
 _TIDY_SECONDS = 2.0
 _FROZEN_SECONDS = 5.0
@@ -123,7 +125,7 @@ class LocalPartition:
         await self._connection.write(partial(store_checkpoint, checkpoint=checkpoint))
         if checkpoint.changes:
             self._committed_offset, self.committed_until = self._offset, self._read_until
-        await in_turns(self._handing_on(checkpoint), run_here)
+        await in_turns(self._handing_on(checkpoint), run_here, seconds=TURN_SECONDS)
         if status:
             self._consume("status", orjson.loads(status))
         if time.monotonic() > self._tidy_at:

@@ -32,7 +32,11 @@ async def run_here(work: Callable[[], Any]) -> Any:
 
 
 async def in_turns(
-    steps: Iterator[None], run: Runner, after_turn: Callable[[], None] = lambda: None
+    steps: Iterator[None],
+    run: Runner,
+    after_turn: Callable[[], None] = lambda: None,
+    *,
+    seconds: float = _TURN_SECONDS,
 ) -> float:
     """Do long work a little at a time, so that other parts and the health probes get their turn.
 
@@ -43,7 +47,7 @@ async def in_turns(
     def take_turn() -> bool:
         nonlocal worked
         started = time.monotonic()
-        has_more = any(time.monotonic() > started + _TURN_SECONDS for _ in steps)
+        has_more = any(time.monotonic() > started + seconds for _ in steps)
         worked += time.monotonic() - started
         return has_more
 
@@ -66,6 +70,7 @@ class Supervisor:
     rebalancing: bool = False
 
     passing_failures: ClassVar[tuple[type[BaseException], ...]] = ()
+    turn_seconds: ClassVar[float] = _TURN_SECONDS
 
     def release(self, partition: int) -> None:
         if state := self.states.pop(partition, None):
