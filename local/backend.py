@@ -21,7 +21,7 @@ from ..runtime.supervisor import Supervisor
 from .connection import Connection
 from .database import Database, cause_of, is_disk_full, owning
 from .ownership import LocalOwnership
-from .partition import TURN_SECONDS, LocalPartition
+from .partition import LocalPartition
 from .writing import append_events
 
 _PART = "engine-0"
@@ -54,7 +54,6 @@ def _give_kept_outputs(database: Database, consume: Consume) -> None:
 
 class _LocalSupervisor(Supervisor):
     passing_failures = (sqlite3.OperationalError,)
-    turn_seconds = TURN_SECONDS
 
 
 class _Group:
@@ -70,12 +69,17 @@ class LocalBackend:
     def __init__(self, connection: Connection, settings: RuntimeSettings, consume: Consume) -> None:
         self._connection = connection
         self._partition = LocalPartition(connection, settings, consume)
-        self.ownership: Ownership = LocalOwnership(connection, self._partition.note_platform_read)
+        self.ownership: Ownership = LocalOwnership(connection, self._partition)
         states: dict[int, PartitionState] = {}
         metrics = Metrics(states, [])
         metrics.partitions, metrics.owned, self.registry = 1, {0}, metrics.registry
         self._supervisor = _LocalSupervisor(
-            settings=settings, partitions=1, states=states, metrics=metrics, health=Health()
+            settings=settings,
+            partitions=1,
+            states=states,
+            metrics=metrics,
+            health=Health(),
+            turn_seconds=self._partition.turn_seconds,
         )
         self._group: _Group | None = None
         self._company = 0

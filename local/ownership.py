@@ -1,12 +1,13 @@
 """The picks and the connector's table in the SQLite file. The folder's lock makes this process the owner."""
 
 import sqlite3
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 
 from ..runtime.backend import Owner, Unavailable, apply_changes
 from .connection import Connection
 from .database import cause_of
+from .partition import LocalPartition
 
 _TABLE, _PICKS = "connector", "picks"
 
@@ -14,9 +15,9 @@ _TABLE, _PICKS = "connector", "picks"
 class LocalOwnership:
     is_standing_by = False
 
-    def __init__(self, connection: Connection, note_progress: Callable[[float], None]) -> None:
+    def __init__(self, connection: Connection, partition: LocalPartition) -> None:
         self._connection = connection
-        self._note_progress = note_progress
+        self._partition = partition
         self._table: dict[bytes, bytes] = {}
         self.picks: Mapping[bytes, bytes] = {}
 
@@ -33,6 +34,7 @@ class LocalOwnership:
 
     async def keep_picks(self, changes: Mapping[bytes, bytes | None]) -> None:
         if changes:
+            self._partition.note_pick()
             await self._write(_PICKS, changes)
 
     async def commit(self, changes: Mapping[bytes, bytes | None]) -> None:
@@ -40,7 +42,7 @@ class LocalOwnership:
         apply_changes(self._table, changes.items())
 
     async def note_progress(self, at: float) -> None:
-        self._note_progress(at)
+        self._partition.note_platform_read(at)
 
     async def _write(self, table: str, changes: Mapping[bytes, bytes | None]) -> None:
         try:

@@ -17,13 +17,12 @@ from ..runtime.backend import Consume
 from ..runtime.journal import Entry, Progress, write_entries
 from ..runtime.partition_state import Checkpoint, Position
 from ..runtime.settings import RuntimeSettings
-from ..runtime.supervisor import in_turns, run_here
+from ..runtime.supervisor import TURN_SECONDS, in_turns, run_here
 from .connection import Connection
 from .database import Database
 from .writing import drop_old_records, store_checkpoint
 
-TURN_SECONDS = 0.001
-"""The engine shares its thread with routing, and a pick waits for several of its turns."""
+_SHORT_TURN_SECONDS, _ROUTING_SECONDS = 0.001, 60.0
 _MARK_SECONDS = 0.25
 _TIDY_SECONDS = 2.0
 _FROZEN_SECONDS = 5.0
@@ -78,6 +77,14 @@ class LocalPartition:
         is_stated = "restart_grace_seconds" in settings.model_fields_set
         self._minds_outages = is_stated or not settings.connector.platform
         self._tidy_at = 0.0
+        self._picked_at = -math.inf
+
+    def note_pick(self) -> None:
+        self._picked_at = time.monotonic()
+
+    def turn_seconds(self) -> float:
+        """A pick waits for several of the engine's turns. Short ones cost a sixth more CPU time."""
+        return _SHORT_TURN_SECONDS if time.monotonic() < self._picked_at + _ROUTING_SECONDS else TURN_SECONDS
 
     def note_platform_read(self, until: float) -> None:
         self._platform_read_until = until
@@ -125,7 +132,7 @@ class LocalPartition:
         await self._connection.write(partial(store_checkpoint, checkpoint=checkpoint))
         if checkpoint.changes:
             self._committed_offset, self.committed_until = self._offset, self._read_until
-        await in_turns(self._handing_on(checkpoint), run_here, seconds=TURN_SECONDS)
+        await in_turns(self._handing_on(checkpoint), run_here, seconds=self.turn_seconds())
         if status:
             self._consume("status", orjson.loads(status))
         if time.monotonic() > self._tidy_at:

@@ -87,7 +87,7 @@ class PartitionRunner:
     async def _work(self, steps: Iterator[None]) -> float:
         supervisor = self._supervisor
         note_activity = partial(supervisor.health.note_activity, self._name)
-        return await in_turns(steps, supervisor.run_engine, note_activity, seconds=supervisor.turn_seconds)
+        return await in_turns(steps, supervisor.run_engine, note_activity, seconds=supervisor.turn_seconds())
 
     def _is_checkpoint_due(self) -> bool:
         state = self._state

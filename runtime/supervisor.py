@@ -15,7 +15,7 @@ from .metrics import Metrics
 from .partition_state import PartitionState
 from .settings import RuntimeSettings
 
-_TURN_SECONDS = 0.02
+TURN_SECONDS = 0.02
 _REBALANCE_POLL_SECONDS = 0.1
 _FIRST_PAUSE_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 4.0
@@ -36,7 +36,7 @@ async def in_turns(
     run: Runner,
     after_turn: Callable[[], None] = lambda: None,
     *,
-    seconds: float = _TURN_SECONDS,
+    seconds: float = TURN_SECONDS,
 ) -> float:
     """Do long work a little at a time, so that other parts and the health probes get their turn.
 
@@ -65,12 +65,12 @@ class Supervisor:
     metrics: Metrics
     health: Health
     run_engine: Runner = run_here
+    turn_seconds: Callable[[], float] = lambda: TURN_SECONDS
     alarms: AlarmLog = field(default_factory=AlarmLog)
     unpacked: UnpackedLimit = field(default_factory=UnpackedLimit)
     rebalancing: bool = False
 
     passing_failures: ClassVar[tuple[type[BaseException], ...]] = ()
-    turn_seconds: ClassVar[float] = _TURN_SECONDS
 
     def release(self, partition: int) -> None:
         if state := self.states.pop(partition, None):
