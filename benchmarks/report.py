@@ -11,7 +11,7 @@ from benchmarks.measure import measure
 from tests.chaos.release import COMMITS, installed_release
 from tests.support import EBBTIDE
 
-MESSAGES_A_CONVERSATION = 14
+MESSAGES_A_CONVERSATION = 11.35
 
 
 def main() -> None:
@@ -24,7 +24,13 @@ def main() -> None:
         trial, log, page = (Path(name, it) for it in ("trial", "log", "report.html"))
         measure("simulate", "--conversations", 1500, "--seed", 2, "--out", trial)
         measure(
-            "simulate", "--conversations", args.messages // MESSAGES_A_CONVERSATION, "--seed", 1, "--out", log
+            "simulate",
+            "--conversations",
+            round(args.messages / MESSAGES_A_CONVERSATION),
+            "--seed",
+            1,
+            "--out",
+            log,
         )
         for ebbtide in versions:  # numba compiles only once
             measure("report", trial, "--out", page, ebbtide=ebbtide)
