@@ -23,15 +23,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         trial, log, page = (Path(name, it) for it in ("trial", "log", "report.html"))
         measure("simulate", "--conversations", 1500, "--seed", 2, "--out", trial)
-        measure(
-            "simulate",
-            "--conversations",
-            round(args.messages / MESSAGES_A_CONVERSATION),
-            "--seed",
-            1,
-            "--out",
-            log,
-        )
+        count = round(args.messages / MESSAGES_A_CONVERSATION)
+        measure("simulate", "--conversations", count, "--seed", 1, "--out", log)
         for ebbtide in versions:  # numba compiles only once
             measure("report", trial, "--out", page, ebbtide=ebbtide)
         new, old = (measure("report", log, "--out", page, ebbtide=it) for it in versions)

@@ -78,11 +78,9 @@ def _left_closed(chat: Chat, known: KnownChat, fresh: list[ChatEvent]) -> list[C
     if will_reopen or not (chat.phase == "closed" and chat.agent_id and chat.closed_at):
         return []
     asked = [it.timestamp for it in fresh if _asks(it) and it.timestamp > chat.closed_at]
-    return (
-        [Assignment(chat.id, round(max(asked) + TICK_SECONDS, 6), "unassigned", queue=chat.queue)]
-        if asked
-        else []
-    )
+    return [
+        Assignment(chat.id, round(at + TICK_SECONDS, 6), "unassigned", queue=chat.queue) for at in asked[-1:]
+    ]
 
 
 def _watch_our_close(known: KnownChat, was: Standing, news: list[ChatEvent]) -> None:

@@ -151,8 +151,9 @@ def edge_of_gaps(history: History) -> float | None:
     """
     gaps = _longest_first(history)
     rank = min(len(gaps) // 15, _MOST_RANKED)
-    span = history.conversations.last_times.max() - history.conversations.first_times.min()
-    if rank < _FEWEST_RANKED or gaps[0] > span / 2:  # the log's own length would explain that edge
+    it = history.conversations
+    # A log's own length also ends its gaps abruptly.
+    if rank < _FEWEST_RANKED or gaps[0] > (it.last_times.max() - it.first_times.min()) / 2:
         return None
     top, next_down = _spreads(gaps, rank)
     return float(gaps[0]) if top <= _CROWDED * next_down or _tapers_off(gaps) else None

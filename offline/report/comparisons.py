@@ -31,10 +31,8 @@ def decision_table(tuning: Tuning) -> Table:
 
 def _compared(tuning: Tuning) -> Iterator[tuple[str, Outcome]]:
     if tuning.present:
-        yield (
-            f"today's {tuning.present.title}" + " (inferred)" * tuning.basis.is_timeout_inferred,
-            tuning.present,
-        )
+        inferred = " (inferred)" * tuning.basis.is_timeout_inferred
+        yield f"today's {tuning.present.title}{inferred}", tuning.present
     elif tuning.is_guarded:
         yield "plain timeout (yours is not known)", tuning.plain
     others = [it for it in tuning.candidates if it.rule != "timeout"]

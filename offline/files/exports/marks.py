@@ -83,9 +83,13 @@ class Marks:
             marked = [it for it in self._marked(chunk, column, share.source, rest.copy()) if it.rows.any()]
             if marked and column not in self._of_conversations:
                 found = (label(it).casefold() for mark in marked for it in mark.values.unique().to_pylist())
-                self._of_conversations[column] = self._labels.keys().isdisjoint(
+                # A label for an event's `closed` must not turn each row of a closed ticket into a close.
+                is_labelled = folded(column) not in STATUS_COLUMNS and not self._labels.keys().isdisjoint(
                     found
-                ) and _describes_conversations(chunk, column, share, marked)
+                )
+                self._of_conversations[column] = not is_labelled and _describes_conversations(
+                    chunk, column, share, marked
+                )
             for meaning, rows, values in () if self._of_conversations.get(column) else marked:
                 self._count(column, meaning, rows, values)
                 if meaning != _UNKNOWN:

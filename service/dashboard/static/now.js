@@ -106,7 +106,8 @@ export function renderNow(state, { agent }) {
   byId("only").hidden = !agent;
   show(byId("only"), "Only the chats of ", agentName(agent), ". ", link({ agent: "" }, "Show everybody’s"));
   tables.waiting.render(state.waiting, context, `No customer is waiting on ${agent ? "this" : "an"} agent.`);
-  tables.queue.render({ ...state.queue, unlisted: unassigned(state) - state.queue.total }, context, "Nobody is in the queue.");
+  const why = ": being assigned, with a bot, or far back";
+  tables.queue.render({ ...state.queue, why, unlisted: unassigned(state) - state.queue.total }, context, "Nobody is in the queue.");
   tables.quiet.render(state.quiet, context, "No chat is waiting to close.");
   tables.team.render(state.team, context, "No agent has been seen yet.");
 }

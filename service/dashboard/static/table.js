@@ -46,7 +46,7 @@ export class Table {
     this.#listen(table);
   }
 
-  render({ rows, total, page = 0, first = 0, unlisted = 0 }, context, whenEmpty) {
+  render({ rows, total, page = 0, first = 0, unlisted = 0, why = "" }, context, whenEmpty) {
     const fresh = new Map(rows.map((row) => [row.id, row]));
     const held = isHeld() && this.#generation === generation;
     const isBehind = held && rows.some((row, index) => row.id !== this.#shown[index]?.id);
@@ -57,7 +57,7 @@ export class Table {
     this.empty.hidden = this.#shown.length > 0;
     show(this.empty, total || unlisted > 0 ? "" : whenEmpty);
     const range = total > rows.length && `${number(first + 1)}–${number(first + rows.length)} of ${number(total)}`;
-    const rest = unlisted > 0 && `${range ? ", and " : ""}${number(unlisted)} not listed`;
+    const rest = unlisted > 0 && `${range ? ", and " : ""}${number(unlisted)} not listed${why}`;
     show(this.range, ...(isBehind ? ["Held still while you choose"] : [range, rest]));
     this.turns[0].ariaDisabled = page === 0;
     this.turns[1].ariaDisabled = first + rows.length >= total;

@@ -246,3 +246,8 @@ def test_a_closed_status_is_a_close_unless_its_text_may_be_an_answer(read, tmp_p
     found, notes = read(path := save(tmp_path / "said.csv", [it | {"text": "Done"} for it in rows]))
     assert ("closed" in found, "12 rows whose status is 'closed' as messages" in notes) == (False, True)
     assert counts(ebbtide.read(path, label={"closed": "closed"})) == CLOSES
+
+
+def test_a_tickets_own_status_marks_no_row_whatever_the_labels(tmp_path):
+    path = save(tmp_path / "export.csv", [it | {"status": "closed"} for it in rows_of("private-notes.csv")])
+    assert counts(ebbtide.read(path, label={"closed": "closed"})) == NOTES
