@@ -10,6 +10,7 @@ from collections import defaultdict
 from functools import cache
 
 from aiokafka import AIOKafkaProducer
+from aiokafka.errors import IllegalOperation
 
 from ...runtime.partition_state import Checkpoint
 from ..kafka.delivery import Records, send
@@ -44,5 +45,5 @@ async def commit(producer: AIOKafkaProducer, records: Records) -> None:
         await producer.begin_transaction()
         await send(producer, records)  # aiokafka would commit around a failed batch
         await producer.commit_transaction()
-    except AssertionError:  # how aiokafka refuses a producer that has been fenced
+    except (AssertionError, IllegalOperation):  # how aiokafka refuses a producer that has been fenced
         raise RestartNeeded("the transaction was refused") from None

@@ -14,7 +14,7 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.conn import create_conn
 from aiokafka.consumer.fetcher import PartitionRecords
-from aiokafka.errors import KafkaConnectionError
+from aiokafka.errors import KafkaConnectionError, ProducerFenced
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
@@ -25,6 +25,8 @@ from ebbtide.streams.kafka.metadata import describe_topics
 from ebbtide.streams.kafka.reading import read_topics
 from ebbtide.streams.settings import Settings
 from ebbtide.streams.worker.agent_channel import AgentChannel
+from ebbtide.streams.worker.checkpoint import commit
+from ebbtide.streams.worker.supervisor import RestartNeeded
 from tests.streams.hosting import eventually, host_app, running
 from tests.support import ROOT, changed, wait_for
 
@@ -213,3 +215,21 @@ def test_a_socket_that_closed_under_uvloop_is_a_connection_error(settings):
             connection.send(MetadataRequest([]))
 
     run_async(run())
+
+
+def test_a_producer_that_is_fenced_in_mid_transaction_asks_for_a_restart(settings, topics):
+    topics.create("state", 1)
+
+    async def run():
+        async with clients.producer(settings, transactional_id=settings.prefix) as client:
+            begin = client.begin_transaction
+
+            async def begin_and_be_fenced():
+                await begin()
+                client._txn_manager.fatal_error(ProducerFenced())
+
+            client.begin_transaction = begin_and_be_fenced
+            await commit(client, {(settings.topic("state"), 0): [(b"key", b"value")]})
+
+    with pytest.raises(RestartNeeded):
+        asyncio.run(run())
