@@ -7,6 +7,7 @@ import asyncio
 import time
 
 import pytest
+from faust.types import TP
 
 from ebbtide.streams import install
 from tests.streams.hosting import collect, eventually, host_app, metric, running
@@ -52,6 +53,11 @@ def queues_are_cleared_after_fetching_has_resumed(race):
 
     async def slow_seek():
         await seek()
+        await asyncio.sleep(2)
+        if not all(
+            queue.qsize() for queue in waiting
+        ):  # the other race may have taken the plain agent's fetch
+            app.consumer._thread.seek(TP(race.topic, 0), 0)
         await eventually(lambda: all(queue.qsize() for queue in waiting), "work in each agent's queue")
         fetched.append(len(waiting))
 
