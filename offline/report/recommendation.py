@@ -128,8 +128,8 @@ def _costs(tuning: Tuning) -> Iterator[str]:
     elif today and chosen.risk > (1 + _SAME_RISK) * today.risk:
         yield f"{rate(chosen.risk)} of closes come too soon, up from {rate(today.risk)}"
     elif today and _trades_time_for_safety(tuning):
-        waits = duration(chosen.mean_wait_seconds), duration(today.mean_wait_seconds)
-        yield "chats sit idle for {}, up from {}".format(*waits)
+        wait, todays = duration(chosen.mean_wait_seconds), duration(today.mean_wait_seconds)
+        yield f"chats sit idle for {wait}, up from {todays}"
 
 
 def _trades_time_for_safety(tuning: Tuning) -> bool:
@@ -141,9 +141,10 @@ def _trades_time_for_safety(tuning: Tuning) -> bool:
 
 
 def _figures(tuning: Tuning, saving: Saving | None) -> list[KeyFigure]:
-    gain, cost = _gain(tuning), _risk(tuning)
     if _trades_time_for_safety(tuning):
-        gain, cost = cost._replace(label=gain.label), _idle(tuning)._replace(label=cost.label)
+        gain, cost = _risk(tuning)._replace(label="The gain"), _idle(tuning)._replace(label="The cost")
+    else:
+        gain, cost = _gain(tuning), _risk(tuning)
     return [gain, _agents(saving), cost, _certainty(tuning)]
 
 
@@ -157,10 +158,9 @@ def _gain(tuning: Tuning) -> KeyFigure:
 def _idle(tuning: Tuning) -> KeyFigure:
     meaning = "That is how long a silent chat stays open before it closes, on average."
     waits = sorted(it.chosen.mean_wait_seconds for it in tuning.each_rule if it.chosen.closes)
-    wait, rival = (
-        " to ".join(dict.fromkeys(map(duration, (waits[0], waits[-1])))),
-        tuning.present or tuning.timeout,
-    )
+    shortest, longest = duration(waits[0]), duration(waits[-1])
+    wait = shortest if shortest == longest else f"{shortest} to {longest}"
+    rival = tuning.present or tuning.timeout
     if tuning.parts:
         against = "by queue, as the table shows"
     elif rival is tuning.chosen:

@@ -36,33 +36,32 @@ _CUES = {
 
 
 def describe_backtest(result: Backtest, label: str, by: Sequence[Grouping] = ()) -> str:
-    tested = result.outcome
-
-    def found(it: Backtest) -> str:
-        if not it.outcome.closes:
-            return f"Under {label}, no conversation would have been closed: each ends with a reply owed."
-        return (
-            f"Under {label}, {it.outcome.closes:,} of {it.outcome.conversations:,} conversations would have "
-            f"been closed, after a mean idle wait of {duration(it.outcome.mean_wait_seconds)}. Of those "
-            f"closes, {'at least ' * it.basis.is_lower_bound}{it.outcome.risk:.1%} would have been "
-            f"{'added to the premature ones' if it.risk_basis == 'added' else 'premature'}."
-        )
-
+    found = result.on_each_basis(lambda it: [_found(it, label)])
     return paragraphs(
         _warnings(result),
-        wrapped(
-            *result.on_each_basis(lambda it: [found(it)]), *_context(result), *filter(None, [result.verdict])
-        ),
+        wrapped(*found, *_context(result), *filter(None, [result.verdict])),
         _rules(result),
-        *(_grouped(tested, result.present, result.steered, it) for it in by),
+        *(_grouped(result.outcome, result.present, result.steered, it) for it in by),
         *(_frontier_table(it, bool(result.parts)) for it in result.each_rule),
         _notes(result.support.notes),
     )
 
 
+def _found(result: Backtest, label: str) -> str:
+    if not (it := result.outcome).closes:
+        return f"Under {label}, no conversation would have been closed: each ends with a reply owed."
+    return (
+        f"Under {label}, {it.closes:,} of {it.conversations:,} conversations would have been closed, after a "
+        f"mean idle wait of {duration(it.mean_wait_seconds)}. Of those closes, "
+        f"{'at least ' * result.basis.is_lower_bound}{it.risk:.1%} would have been "
+        f"{'added to the premature ones' if result.risk_basis == 'added' else 'premature'}."
+    )
+
+
 def describe_tuning(result: Tuning, by: Sequence[Grouping] = ()) -> str:
-    added = "added " * (result.risk_basis == "added")
-    aim = "its own" if result.mixes_bases else f"{percent(result.risk)} {added}".strip()
+    aim = (
+        "its own" if result.mixes_bases else percent(result.risk) + " added" * (result.risk_basis == "added")
+    )
     todays = ", which is today's" * result.aims_at_today
     judged = f"{'same' if result.judged_on == result.fitted_on else 'newest'} {result.judged_on:,}"
     return paragraphs(

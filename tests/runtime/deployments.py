@@ -22,6 +22,16 @@ def move(conversation, action, ago=0.0, **fields):
     return {"kind": "assignments", **record, **fields}
 
 
+def online(agent, ago=0.0, **fields):
+    return {
+        "kind": "presence",
+        "agent_id": agent,
+        "timestamp": time.time() - ago,
+        "status": "online",
+        **fields,
+    }
+
+
 def answered(conversation, ago=0.0, **fields):
     return [
         message(conversation, "customer", ago + 0.1, **fields),

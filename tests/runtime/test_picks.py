@@ -19,7 +19,7 @@ from ebbtide.models.errors import EbbtideError
 from ebbtide.streams import Settings
 from ebbtide.streams.kafka.topics import ensure_picks_topic
 from tests.routing_records import score, status
-from tests.runtime.deployments import OneProcess, OnKafka, answered, message, move
+from tests.runtime.deployments import OneProcess, OnKafka, answered, message, move, online
 from tests.support import ROOT, changed, fresh_settings, wait_for
 
 pytestmark = pytest.mark.slow
@@ -53,13 +53,12 @@ def ask(ebbtide, path, pool, **body):
 
 def play(ebbtide, pool, records):
     """Returns once the router has heard of them, which a customer who comes after them shows."""
-    presence = {"kind": "presence", "agent_id": "probe", "timestamp": time.time(), "status": "online"}
     ebbtide.post([it | {"pool": pool} for it in records])
     ebbtide.conversation(
         next(it for it in reversed(records) if "conversation_id" in it)["conversation_id"], f"?pool={pool}"
     )
     after = uuid.uuid4().hex
-    ebbtide.post([presence | {"pool": after}, message("probe", "customer", pool=after)])
+    ebbtide.post([online("probe", pool=after), message("probe", "customer", pool=after)])
     wait_for(lambda: ebbtide.request("/next", {"pool": after, "agent_id": "probe"})[0] == 200, "the queue")
 
 
@@ -96,14 +95,11 @@ def test_the_case_that_asks_for_a_chat(ebbtide, pool, first):
 
 
 def test_a_waiting_chat_has_its_weight_though_its_queue_is_left_out(ebbtide):
-    presence = {
-        "kind": "presence",
-        "agent_id": "A",
-        "timestamp": time.time(),
-        "status": "online",
-        "capacity": 1,
-    }
-    play(ebbtide, "light", [presence, *(message(f"e{n}", "customer", queue="email") for n in range(5))])
+    play(
+        ebbtide,
+        "light",
+        [online("A", capacity=1), *(message(f"e{n}", "customer", queue="email") for n in range(5))],
+    )
     answers = [ask(ebbtide, "/route", "light", conversation_id=f"e{n}") for n in range(5)]
     assert [it == "no_room" for it in answers] == [False] * 4 + [True]
 
@@ -112,11 +108,7 @@ def test_picks_outlive_a_kill_and_those_that_ended_do_not(ebbtide):
     def route(name):
         return ask(ebbtide, "/route", "kill", conversation_id=name)
 
-    online = [
-        {"kind": "presence", "agent_id": it, "timestamp": time.time(), "status": "online", "capacity": 2}
-        for it in "AB"
-    ]
-    play(ebbtide, "kill", [*online, message("asked", "customer")])
+    play(ebbtide, "kill", [*(online(it, capacity=2) for it in "AB"), message("asked", "customer")])
     picks = {name: route(name)[1] for name in ("kept", "released", "closed")}
     (idler,) = [it for it, held in Counter(picks.values()).items() if held == 1]
     assert ask(ebbtide, "/next", "kill", agent_id=idler)[0] == "asked"
@@ -137,8 +129,7 @@ def test_picks_outlive_a_kill_and_those_that_ended_do_not(ebbtide):
 
 
 def test_an_erased_customer_leaves_the_line(ebbtide):
-    presence = {"kind": "presence", "agent_id": "A", "timestamp": time.time(), "status": "online"}
-    play(ebbtide, "erase", [presence, message("gone", "customer", 1, customer_id="4711")])
+    play(ebbtide, "erase", [online("A"), message("gone", "customer", 1, customer_id="4711")])
     assert ebbtide.command("erase", "--customer", "4711") == 0
     wait_for(lambda: ebbtide.request("/conversations/gone?pool=erase")[0] == 404, "the erasure")
     play(ebbtide, "erase", [message("stays", "customer")])
@@ -150,10 +141,7 @@ def test_activity_fills_the_seats_of_quiet_chats_up_to_the_hard_limit(ebbtide):
     ebbtide.restart_service("--policy", "activity", "--quiet-after", "5m", "--quiet-weight", "0")
     records = []
     for agent, silences in {"quiet": (400, 400, 400), "busy": (100,)}.items():
-        at = time.time() - 900
-        records.append(
-            {"kind": "presence", "agent_id": agent, "timestamp": at, "status": "online", "capacity": 2}
-        )
+        records.append(online(agent, 900, capacity=2))
         for number, ago in enumerate(silences):
             records += [
                 move(name := f"{agent}{number}", "assigned", 500, agent_id=agent),
@@ -181,15 +169,10 @@ def test_stored_picks_are_deleted_once_they_expire_by_the_present_setting(tmp_pa
 
 
 def test_a_pick_does_not_expire_while_nothing_can_confirm_it(tmp_path):
-    presence = {
-        "kind": "presence",
-        "agent_id": "A",
-        "timestamp": time.time(),
-        "status": "online",
-        "capacity": 1,
-    }
     with OneProcess(Settings(), tmp_path) as ebbtide:
-        play(ebbtide.start("--pick-seconds", "3"), "down", [presence, message("c1", "customer")])
+        play(
+            ebbtide.start("--pick-seconds", "3"), "down", [online("A", capacity=1), message("c1", "customer")]
+        )
         assert ask(ebbtide, "/route", "down", conversation_id="c1") == ("c1", "A", "picked")
         ebbtide.kill()
         time.sleep(3)

@@ -82,12 +82,8 @@ class Marks:
         for column in self._columns(chunk, share.source):
             marked = [it for it in self._marked(chunk, column, share.source, rest.copy()) if it.rows.any()]
             if marked and column not in self._of_conversations:
-                found = (label(it).casefold() for mark in marked for it in mark.values.unique().to_pylist())
-                # A label for an event's `closed` must not turn each row of a closed ticket into a close.
-                is_labelled = folded(column) not in STATUS_COLUMNS and not self._labels.keys().isdisjoint(
-                    found
-                )
-                self._of_conversations[column] = not is_labelled and _describes_conversations(
+                is_told = self._is_labelled(column, marked)
+                self._of_conversations[column] = not is_told and _describes_conversations(
                     chunk, column, share, marked
                 )
             for meaning, rows, values in () if self._of_conversations.get(column) else marked:
@@ -96,6 +92,11 @@ class Marks:
                     rest &= ~rows
                     yield _share_as(meaning, share.source, rows, chunk)
         yield share._replace(rows=rest)
+
+    def _is_labelled(self, column: str, marked: list[_Marked]) -> bool:
+        """Never a status: a label for an event's `closed` would make each row of a closed ticket a close."""
+        found = (label(it).casefold() for mark in marked for it in mark.values.unique().to_pylist())
+        return folded(column) not in STATUS_COLUMNS and not self._labels.keys().isdisjoint(found)
 
     def _columns(self, chunk: Chunk, source: Source) -> list[str]:
         """Types come first, since a close is often private too. What the user has mapped is left alone."""
